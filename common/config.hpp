@@ -1,0 +1,92 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "common/address.hpp"
+#include "common/limits.hpp"
+#include "common/units.hpp"
+
+namespace mcrelay {
+
+constexpr std::size_t most_interfaces = 16;
+constexpr std::size_t most_addresses_per_interface = 8;
+constexpr std::size_t most_workers = 64;
+
+struct dataplane_config {
+    // A core named twice runs two workers.
+    std::vector<unsigned> cores{0};
+    bool huge_pages = false;
+    std::uint32_t max_sessions = 100'000;
+    bool idle_backoff = true;
+    // For each worker.
+    std::uint32_t host_packets_per_second = 20'000;
+    std::vector<std::string> eal_arguments;
+};
+
+struct interface_config {
+    std::string name;
+    std::string device;
+    std::vector<ip_prefix> addresses;
+    std::optional<mac_address> mac;
+    // At most one of each family, in both lists.
+    std::vector<ip_address> gateways;
+    std::vector<ip_address> advertised_addresses;
+    // 0 is untagged.
+    std::uint16_t vlan = 0;
+    std::uint16_t mtu = 1500;
+    bool hide_topology = false;
+    // Starts an error about this interface: `mcrelay.toml:14: interface "access"`.
+    std::string origin;
+};
+
+// What the relay writes as the port of a tunnel (TS 24.282 clause 20.1.2).
+enum class port_policy : std::uint8_t { follow, zero, assign };
+
+enum class latching : std::uint8_t { off, any_source, signalling_address };
+
+struct media_config {
+    std::uint16_t first_port = 10'000;
+    std::uint16_t last_port = 32'767;
+    port_policy ports = port_policy::follow;
+    latching latch = latching::off;
+};
+
+struct limits_config {
+    session_limits defaults;
+    unsigned warn_percent = 80;
+};
+
+// Each may be unlimited, except reuse_ms.
+struct timeouts_config {
+    std::uint64_t offer_ms = 180'000;
+    std::uint64_t idle_ms = 3'600'000;
+    std::uint64_t blocked_ms = 30'000;
+    std::uint64_t reuse_ms = 30'000;
+};
+
+struct config {
+    std::string run_dir = "/run/mcrelay";
+    std::string state_dir = "/var/lib/mcrelay";
+    // One of "debug", "info", "warning" and "error".
+    std::string log_level = "info";
+    dataplane_config dataplane;
+    std::vector<interface_config> interfaces;
+    media_config media;
+    limits_config limits;
+    timeouts_config timeouts;
+    std::optional<ip_endpoint> metrics_listen;
+    std::optional<ip_endpoint> ng_listen;
+
+    [[nodiscard]] std::string control_socket() const { return run_dir + "/control.sock"; }
+    [[nodiscard]] std::string dataplane_socket() const { return run_dir + "/dataplane.sock"; }
+};
+
+// Both throw error_kind::invalid_input as "FILE:LINE: cause".
+config load_config(const std::string& path);
+config parse_config(std::string_view bytes, const std::string& file_name);
+
+}  // namespace mcrelay

@@ -1,0 +1,73 @@
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/address.hpp"
+
+// What the session logic learns from a body, and what it asks to have changed in it.
+namespace mcrelay::body {
+
+enum class media_kind : std::uint8_t {
+    // m=application <port> udp MCDATA
+    tunnel,
+    // m=message over TCP/MSRP or TCP/TLS/MSRP
+    msrp,
+    other,
+};
+
+enum class tcp_setup : std::uint8_t { unspecified, active, passive, actpass, holdconn };
+
+struct media_line {
+    media_kind kind = media_kind::other;
+    // Of the m= line, counted from 1 in the input as it was given.
+    std::size_t line_number = 0;
+    // From the media's own c= line, else the session's. Empty for a host name.
+    std::optional<ip_address> address;
+    std::uint16_t port = 0;
+    // mcdata-ipconn-s-port, where it has a value.
+    std::optional<std::uint16_t> source_port;
+    // The direction attribute, from the point of view of the body's author.
+    bool sends = true;
+    bool receives = true;
+    bool cema = false;
+    tcp_setup setup = tcp_setup::unspecified;
+    std::string path;
+};
+
+struct description {
+    bool has_sdp = false;
+    std::vector<media_line> media;
+    std::optional<std::uint32_t> gre_key;
+};
+
+struct sip_summary {
+    std::string call_id;
+    std::string from_tag;
+    std::string to_tag;
+    // 0 for a request.
+    int status = 0;
+};
+
+struct media_edit {
+    // Empty leaves the address, as for a held or refused line.
+    std::optional<ip_address> address;
+    // Also replaces a value of mcdata-ipconn-s-port, unless it is 0.
+    std::uint16_t port = 0;
+};
+
+enum class key_edit : std::uint8_t { keep, set, remove };
+
+struct edits {
+    // By position in description::media. Lines that are empty or past the end are left alone.
+    std::vector<std::optional<media_edit>> media;
+    key_edit key = key_edit::keep;
+    std::uint32_t gre_key = 0;
+    // Topology hiding: afterwards the SDP names no address but this one and those in `media`.
+    std::optional<ip_address> hide_behind;
+};
+
+}  // namespace mcrelay::body

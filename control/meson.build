@@ -1,0 +1,3 @@
+subdir('body')
+subdir('api')
+subdir('cli')

@@ -1,0 +1,31 @@
+project(
+  'mcrelay',
+  'cpp',
+  version: '0.1.0',
+  meson_version: '>=1.0',
+  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true'],
+)
+
+cxx = meson.get_compiler('cpp')
+add_project_arguments(
+  '-DMCRELAY_VERSION="@0@"'.format(meson.project_version()),
+  '-Wshadow',
+  # Designated initialisers leave out the members whose defaults are right.
+  '-Wno-missing-field-initializers',
+  # The meters need a 16-byte compare-and-swap, and DPDK needs SSE 4.2.
+  '-march=x86-64-v2',
+  language: 'cpp',
+)
+
+root_include = include_directories('.')
+threads = dependency('threads')
+fmt = dependency('fmt', include_type: 'system')
+spdlog = dependency('spdlog', include_type: 'system')
+protobuf = dependency('protobuf', include_type: 'system')
+cli11 = dependency('CLI11', include_type: 'system')
+protoc = find_program('protoc')
+
+subdir('common')
+subdir('control')
+subdir('dataplane')
+subdir('tests')

@@ -1,0 +1,7 @@
+gtest = [dependency('gtest_main', include_type: 'system'), dependency('gmock', include_type: 'system')]
+# Optimising test bodies would double the build time and prove nothing more.
+unit_options = ['optimization=0']
+
+subdir('common')
+subdir('control/body')
+subdir('control/cli')
