@@ -1,0 +1,50 @@
+#pragma once
+
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+// What libosip2 reads, as plain values. Each function returns nothing where it refuses the text.
+namespace mcrelay::body::osip {
+
+struct content_type {
+    std::string type;
+    std::string subtype;
+    std::string boundary;
+    std::string charset;
+};
+
+struct attribute {
+    std::string name;
+    std::string value;
+};
+
+struct connection {
+    std::string network;
+    std::string address_type;
+    std::string address;
+};
+
+// The session level has only a connection and attributes.
+struct section {
+    std::string media;
+    std::string port;
+    std::string protocol;
+    std::string first_format;
+    std::optional<connection> first_connection;
+    std::vector<attribute> attributes;
+};
+
+struct sdp {
+    section session;
+    std::vector<section> media;
+};
+
+std::optional<content_type> parse_content_type(std::string_view header_value);
+// Of a From or To header. An empty string if it has no tag.
+std::optional<std::string> parse_tag(std::string_view header_value);
+// The text must be in strict RFC 8866 order, with CRLF after every line.
+std::optional<sdp> parse_sdp(const std::string& normalised);
+
+}  // namespace mcrelay::body::osip

@@ -1,0 +1,32 @@
+#pragma once
+
+#include <cstddef>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace mcrelay::body {
+
+// Replacements for places in one text. The places are views into it, and must not overlap.
+class patches {
+public:
+    // An empty place is an insertion.
+    void replace(std::string_view place, std::string text);
+    void remove(std::string_view place) { replace(place, {}); }
+
+    // The size that a region will have. Empty if nothing in it changes.
+    [[nodiscard]] std::optional<std::size_t> new_size_of(std::string_view region) const;
+    [[nodiscard]] std::string applied_to(std::string_view original) const;
+
+private:
+    struct patch {
+        std::string_view place;
+        std::string text;
+    };
+
+    // In the order of the text.
+    std::vector<patch> patches_;
+};
+
+}  // namespace mcrelay::body

@@ -1,0 +1,84 @@
+#include "control/body/sip.hpp"
+
+#include <utility>
+
+#include "common/text.hpp"
+#include "control/body/osip.hpp"
+
+namespace mcrelay::body {
+namespace {
+
+constexpr header_name call_id_header{"Call-ID", "i"};
+constexpr header_name from_header{"From", "f"};
+constexpr header_name to_header{"To", "t"};
+
+// 0 for a request.
+std::optional<int> status_of(const source& input, std::string_view start_line) {
+    constexpr std::string_view version = "SIP/2.0";
+    const auto first = take_word(start_line);
+    const auto second = take_word(start_line);
+    if (equals_ignoring_case(first, version)) {
+        const auto status = parse_decimal<unsigned>(second).value_or(0);
+        if (status < 100 || status > 699) {
+            input.refuse(second, "SIP status {} is not a number from 100 to 699", quote(second));
+        }
+        return static_cast<int>(status);
+    }
+    if (is_token(first) && equals_ignoring_case(trimmed(start_line), version)) {
+        return 0;
+    }
+    return std::nullopt;
+}
+
+std::string_view required(const header_block& headers, const header_name& name) {
+    const auto value = headers.find(name);
+    if (!value || value->empty()) {
+        fail(error_kind::invalid_input, "the SIP message has no {}", name.full);
+    }
+    return *value;
+}
+
+std::string tag_of(const source& input, const header_block& headers, const header_name& name) {
+    const auto value = required(headers, name);
+    auto tag = osip::parse_tag(value);
+    if (!tag) {
+        input.refuse(value, "{} {} is not a SIP address", name.full, quote(value));
+    }
+    return std::move(*tag);
+}
+
+// A length that stops short of real content is refused too, or that content would pass unedited.
+std::string_view body_of(const source& input, const header_block& headers) {
+    const auto content = headers.content();
+    const auto length = headers.length();
+    if (!length) {
+        return content;
+    }
+    if (length->value > content.size() || !trimmed(content.substr(length->value)).empty()) {
+        input.refuse(length->digits,
+                     "Content-Length is {} but the body has {} bytes; correct it or leave it out",
+                     length->value, content.size());
+    }
+    return content.substr(0, length->value);
+}
+
+}  // namespace
+
+std::optional<sip_message> read_sip(const source& input, std::string_view text) {
+    text = from_first_word(text);
+    const auto status = status_of(input, take_line(text));
+    if (!status) {
+        return std::nullopt;
+    }
+    header_block headers(input, text);
+    sip_summary summary{
+        .call_id = std::string(required(headers, call_id_header)),
+        .from_tag = tag_of(input, headers, from_header),
+        .to_tag = tag_of(input, headers, to_header),
+        .status = *status,
+    };
+    const auto body = body_of(input, headers);
+    return sip_message{std::move(summary), std::move(headers), body};
+}
+
+}  // namespace mcrelay::body
