@@ -1,0 +1,23 @@
+cli_dependencies = [
+  api_proto,
+  common,
+  dependency('absl_strings', include_type: 'system'),
+  dependency('nlohmann_json', include_type: 'system'),
+]
+
+# All that needs no daemon, so that tests can link it.
+cli_library = static_library(
+  'cli',
+  'arguments.cpp',
+  'command_line.cpp',
+  'command_table.cpp',
+  'json.cpp',
+  'node_text.cpp',
+  'requests.cpp',
+  'session_text.cpp',
+  'table.cpp',
+  dependencies: [cli_dependencies, cli11],
+)
+cli = declare_dependency(link_with: cli_library, dependencies: cli_dependencies)
+
+executable('mcrelayctl', 'client.cpp', 'commands.cpp', 'main.cpp', 'streams.cpp', dependencies: cli, install: true)

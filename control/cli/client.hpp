@@ -1,0 +1,38 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <string>
+
+#include "control/api/relay.pb.h"
+
+namespace mcrelay::cli {
+
+// A connection to mcrelayd. Every failure is thrown as an error that names its cause.
+class client {
+public:
+    explicit client(const std::string& socket_path);
+    ~client();
+
+    v1::Status call(const v1::GetStatusRequest& request);
+    v1::NegotiationReply call(const v1::OfferRequest& request);
+    v1::NegotiationReply call(const v1::AnswerRequest& request);
+    v1::Session call(const v1::RollbackRequest& request);
+    v1::Session call(const v1::SetLimitsRequest& request);
+    v1::Session call(const v1::SetGateRequest& request);
+    v1::Session call(const v1::GetSessionRequest& request);
+    v1::ListSessionsReply call(const v1::ListSessionsRequest& request);
+    v1::DeleteSessionReply call(const v1::DeleteSessionRequest& request);
+    v1::Stats call(const v1::GetStatsRequest& request);
+
+    // Returns once on_event has returned false. A stream that ends before then is an error.
+    void watch(const v1::WatchEventsRequest& request, const std::function<void()>& on_subscribed,
+               const std::function<bool(const v1::Event&)>& on_event);
+
+private:
+    struct connection;
+
+    std::unique_ptr<connection> connection_;
+};
+
+}  // namespace mcrelay::cli

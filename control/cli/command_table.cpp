@@ -1,0 +1,136 @@
+#include "control/cli/command_table.hpp"
+
+#include <fmt/core.h>
+
+namespace mcrelay::cli {
+namespace {
+
+option_group negotiated_session() {
+    return {"Session (a whole SIP message supplies the Call-ID and tags itself)",
+            {{"--call-id", "ID", "The SIP Call-ID"},
+             {"--from-tag", "TAG", "The offerer's tag"},
+             {"--to-tag", "TAG", "The answerer's tag"},
+             {"--pass", "NAME", "Tells apart the passes of one call through this relay"}}};
+}
+
+option_group existing_session() {
+    return {"Session",
+            {{"--call-id", "ID", "The SIP Call-ID (required)"},
+             {"--from-tag", "TAG", "Either party's tag, where sessions share a Call-ID"},
+             {"--to-tag", "TAG", "The other party's tag"},
+             {"--pass", "NAME", "Tells apart the passes of one call through this relay"}}};
+}
+
+option_group body() {
+    return {
+        "Body",
+        {{"FILE", "PATH", "The body, at most 64 KiB; standard input if absent or -"},
+         {"--content-type", "TYPE", "The body's Content-Type; not needed for SDP or a whole SIP message"}}};
+}
+
+option_group limits() {
+    return {"Limits (each may be \"unlimited\"; 0 is a limit of zero)",
+            {{"--max-bytes", "SIZE", "Both directions together: 1000, 10MB, 2GiB"},
+             {"--max-bytes-from-caller", "SIZE", "What the party that made the first offer sends"},
+             {"--max-bytes-from-callee", "SIZE", "What the other party sends"},
+             {"--max-time", "TIME", "From the first answer: 90, 90s, 5m, PT5M"},
+             {"--max-message-bytes", "SIZE", "One MSRP message; this version then refuses MSRP"},
+             {"--max-rate", "RATE", "Both directions together: 64000, 64kbit/s, 10Mbps"},
+             {"--max-rate-from-caller", "RATE", "What the caller sends"},
+             {"--max-rate-from-callee", "RATE", "What the callee sends"}}};
+}
+
+option_group party(const std::string& title, const std::string& prefix) {
+    return {title,
+            {{prefix + "interface", "NAME", "The interface that faces it; by default the route decides"},
+             {prefix + "format", "FORMAT", "Its tunnel format: keyed-gre or gre-in-udp"},
+             {prefix + "family", "FAMILY", "Of the relay's address in offers to it: ipv4 or ipv6"},
+             {prefix + "latching", "MODE", "off, any-source or signalling-address"},
+             {prefix + "signalling-address", "IP", "Where its SIP messages come from"},
+             {prefix + "expected-address", "IP", "Where its media is expected to come from"},
+             {prefix + "hide-topology", "", "Keep other parties' addresses from it; =false undoes that"}}};
+}
+
+command_spec offer() {
+    return {"offer",
+            "Start or change a session, and print the body to send on",
+            {body(),
+             negotiated_session(),
+             limits(),
+             {"Ports", {{"--port-policy", "POLICY", "A tunnel's port in SDP: follow, zero or assign"}}},
+             party("The offerer", "--from-"),
+             party("The answerer", "--to-")},
+            {"offer --call-id c1 --from-tag alice --max-bytes 10MB --max-time 5m offer.sdp",
+             "offer --to-interface core --to-format gre-in-udp < invite.sip"}};
+}
+
+command_spec answer() {
+    return {"answer",
+            "Complete an offer, and print the body to send on",
+            {body(),
+             negotiated_session(),
+             limits(),
+             {"Answer",
+              {{"--gre-key", "KEY", "The answerer's key in decimal, where the body has none"},
+               {"--relay-gre-key", "KEY", "The key for the offerer's leg; by default a random one"},
+               {"--final", "", "The answer is in a 2xx response, which ends the other forks"},
+               {"--signalling-address", "IP", "Where the answerer's SIP messages come from"}}}},
+            {"answer --call-id c1 --from-tag alice --to-tag bob --gre-key 4711 answer.sdp",
+             "answer --relay-gre-key 1001 < 200-ok.sip"}};
+}
+
+command_spec gate(const std::string& name, const std::string& summary) {
+    return {
+        name,
+        summary,
+        {existing_session(),
+         {"Direction", {{"--from", "PARTY", "Only what the caller or the callee sends; by default both"}}}},
+        {name + " --call-id c1", name + " --call-id c1 --from callee"}};
+}
+
+}  // namespace
+
+option_group global_options() {
+    return {"Options",
+            {{"--socket", "PATH", fmt::format("By default $MCRELAY_SOCKET, or else {}", default_socket)},
+             {"--json", "", "Print JSON"}}};
+}
+
+std::vector<command_spec> command_table() {
+    return {
+        {"status",
+         "Show the node, and exit 0 only if both daemons are ready",
+         {},
+         {"status", "status --json"}},
+        offer(),
+        answer(),
+        {"rollback",
+         "Forget an offer that was refused",
+         {existing_session()},
+         {"rollback --call-id c1", "rollback --call-id c1 --from-tag alice"}},
+        {"limit",
+         "Change the limits of a live session",
+         {existing_session(), limits()},
+         {"limit --call-id c1 --max-bytes 20MB", "limit --call-id c1 --max-time unlimited"}},
+        gate("block", "Stop a session's traffic"),
+        gate("unblock", "Restart traffic that block stopped"),
+        {"show", "Show one session", {existing_session()}, {"show --call-id c1", "show --call-id c1 --json"}},
+        {"list",
+         "List every session, oldest first",
+         {{"Paging", {{"--page-size", "N", "Sessions to fetch at a time, from 1 to 1000"}}}},
+         {"list", "list --json | jq -r '.[].call_id'"}},
+        {"delete",
+         "End a session, or one fork of it, and show its usage",
+         {existing_session()},
+         {"delete --call-id c1", "delete --call-id c1 --from-tag alice --to-tag bob"}},
+        {"stats", "Show totals, and drops by reason", {}, {"stats", "stats --json | jq .drops"}},
+        {"events",
+         "Print events as they happen",
+         {{"Stream",
+           {{"--after", "SEQUENCE", "Resume after this event; by default the stream starts now"},
+            {"--count", "N", "Exit after this many events"}}}},
+         {"events", "events --json --after 41 --count 1"}},
+    };
+}
+
+}  // namespace mcrelay::cli

@@ -1,0 +1,139 @@
+#include "control/cli/commands.hpp"
+
+#include <cstdlib>
+#include <functional>
+#include <limits>
+#include <map>
+#include <utility>
+
+#include "common/error.hpp"
+#include "control/cli/client.hpp"
+#include "control/cli/command_table.hpp"
+#include "control/cli/json.hpp"
+#include "control/cli/node_text.hpp"
+#include "control/cli/requests.hpp"
+#include "control/cli/session_text.hpp"
+#include "control/cli/streams.hpp"
+
+namespace mcrelay::cli {
+namespace {
+
+std::string choose_socket(const arguments& given) {
+    if (const auto option = given.value("--socket")) {
+        if (option->empty()) {
+            throw usage_error("--socket needs a path");
+        }
+        return *option;
+    }
+    const char* variable = std::getenv("MCRELAY_SOCKET");
+    return variable != nullptr && *variable != '\0' ? variable : std::string(default_socket);
+}
+
+std::string deleted_text(const v1::DeleteSessionReply& reply) {
+    auto sessions = session_table();
+    for (const auto& session : reply.sessions()) {
+        add_session_row(sessions, session);
+    }
+    return sessions.take_text();
+}
+
+// Each command builds its request before it connects, so a usage error needs no daemon.
+class runner {
+public:
+    explicit runner(const arguments& given)
+        : given_(given), socket_(choose_socket(given)), json_(given.flag("--json").value_or(false)) {}
+
+    void status() const {
+        const auto reply = call(v1::GetStatusRequest());
+        if (!reply.ready()) {
+            fail(error_kind::unavailable, "not ready: {}", reply.problem());
+        }
+        print(reply, status_text);
+    }
+
+    void offer() const { negotiate(offer_request(given_)); }
+    void answer() const { negotiate(answer_request(given_)); }
+    void rollback() const { print(call(session_request<v1::RollbackRequest>(given_)), session_text); }
+    void limit() const { print(call(limits_request(given_)), session_text); }
+    void block() const { print(call(gate_request(given_, /*closed=*/true)), session_text); }
+    void unblock() const { print(call(gate_request(given_, /*closed=*/false)), session_text); }
+    void show() const { print(call(session_request<v1::GetSessionRequest>(given_)), session_text); }
+    void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
+    void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
+
+    // After a failure the JSON array stays open, so that part of the list cannot pass for all of it.
+    void list() const {
+        auto request = list_request(given_);
+        client relay(socket_);
+        auto rows = session_table();
+        bool first = true;
+        do {
+            const auto page = relay.call(request);
+            std::string elements;
+            for (const auto& session : page.sessions()) {
+                if (json_) {
+                    elements += std::exchange(first, false) ? "[\n" : ",\n";
+                    elements += to_json(session, json_layout::one_line);
+                } else {
+                    add_session_row(rows, session);
+                }
+            }
+            write_output(json_ ? elements : rows.take_text());
+            request.set_page_token(page.next_page_token());
+        } while (!request.page_token().empty());
+        if (json_) {
+            write_output(first ? "[]\n" : "\n]\n");
+        }
+    }
+
+    void events() const {
+        constexpr auto endless = std::numeric_limits<std::uint64_t>::max();
+        const auto request = events_request(given_);
+        auto remaining = given_.number("--count", 1, endless).value_or(endless);
+        client(socket_).watch(
+            request, [] { tell_terminal("watching events"); },
+            [&](const v1::Event& event) {
+                write_output(json_ ? to_json(event, json_layout::one_line) + '\n' : event_line(event));
+                return --remaining != 0;
+            });
+    }
+
+private:
+    template <typename Request>
+    auto call(const Request& request) const -> decltype(std::declval<client>().call(request)) {
+        return client(socket_).call(request);
+    }
+
+    template <typename Reply, typename TextOf>
+    void print(const Reply& reply, TextOf text_of) const {
+        write_output(json_ ? to_json(reply, json_layout::indented) + '\n' : text_of(reply));
+    }
+
+    template <typename Request>
+    void negotiate(Request request) const {
+        request.set_body(read_body(given_.value("FILE").value_or("-")));
+        const auto reply = call(request);
+        print(reply, std::mem_fn(&v1::NegotiationReply::body));
+        for (const auto& notice : reply.notices()) {
+            report("note: " + notice);
+        }
+    }
+
+    const arguments& given_;
+    std::string socket_;
+    bool json_;
+};
+
+}  // namespace
+
+void run_command(const arguments& given) {
+    static const std::map<std::string_view, void (runner::*)() const> commands{
+        {"status", &runner::status},     {"offer", &runner::offer}, {"answer", &runner::answer},
+        {"rollback", &runner::rollback}, {"limit", &runner::limit}, {"block", &runner::block},
+        {"unblock", &runner::unblock},   {"show", &runner::show},   {"list", &runner::list},
+        {"delete", &runner::end},        {"stats", &runner::stats}, {"events", &runner::events},
+    };
+    std::invoke(commands.at(given.command), runner(given));
+}
+
+}  // namespace mcrelay::cli

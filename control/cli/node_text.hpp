@@ -1,0 +1,14 @@
+#pragma once
+
+#include <string>
+
+#include "control/api/relay.pb.h"
+
+namespace mcrelay::cli {
+
+// The state of the whole node, for people.
+
+std::string status_text(const v1::Status& status);
+std::string stats_text(const v1::Stats& stats);
+
+}  // namespace mcrelay::cli

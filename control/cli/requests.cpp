@@ -1,0 +1,174 @@
+#include "control/cli/requests.hpp"
+
+#include <array>
+#include <limits>
+
+#include <fmt/core.h>
+
+#include "common/text.hpp"
+#include "common/units.hpp"
+#include "control/cli/json.hpp"
+
+namespace mcrelay::cli {
+namespace {
+
+constexpr std::uint32_t largest_page = 1000;
+constexpr auto largest_gre_key = std::numeric_limits<std::uint32_t>::max();
+
+struct limit_option {
+    std::string_view name;
+    std::uint64_t (*parse)(std::string_view);
+    void (v1::Limits::*set)(std::uint64_t);
+};
+
+constexpr auto limit_options = std::to_array<limit_option>({
+    {"--max-bytes", parse_bytes, &v1::Limits::set_max_bytes},
+    {"--max-bytes-from-caller", parse_bytes, &v1::Limits::set_max_bytes_from_caller},
+    {"--max-bytes-from-callee", parse_bytes, &v1::Limits::set_max_bytes_from_callee},
+    {"--max-time", parse_time_ms, &v1::Limits::set_max_time_ms},
+    {"--max-message-bytes", parse_bytes, &v1::Limits::set_max_message_bytes},
+    {"--max-rate", parse_bit_rate, &v1::Limits::set_max_rate},
+    {"--max-rate-from-caller", parse_bit_rate, &v1::Limits::set_max_rate_from_caller},
+    {"--max-rate-from-callee", parse_bit_rate, &v1::Limits::set_max_rate_from_callee},
+});
+
+// The daemon could not even parse a request with other bytes in a string field.
+std::string text(const arguments& given, std::string_view option) {
+    auto typed = given.value(option).value_or("");
+    if (!is_utf8(typed)) {
+        throw usage_error(fmt::format("{} is not valid UTF-8: {}", option, quote(typed)));
+    }
+    return typed;
+}
+
+// An absent option is the enum's UNSPECIFIED.
+template <typename Enum>
+Enum choice(const arguments& given, std::string_view option, std::initializer_list<Enum> allowed) {
+    const auto typed = given.value(option);
+    if (!typed) {
+        return {};
+    }
+    std::string words;
+    for (const Enum& candidate : allowed) {
+        if (equals_ignoring_case(*typed, word_for(candidate))) {
+            return candidate;
+        }
+        const auto* separator = &candidate == allowed.end() - 1 ? " or " : ", ";
+        words += (words.empty() ? "" : separator) + word_for(candidate);
+    }
+    throw usage_error(fmt::format("{} must be {}, not {}", option, words, quote(*typed)));
+}
+
+v1::SessionRef session(const arguments& given) {
+    v1::SessionRef reference;
+    reference.set_call_id(text(given, "--call-id"));
+    reference.set_from_tag(text(given, "--from-tag"));
+    reference.set_to_tag(text(given, "--to-tag"));
+    reference.set_pass(text(given, "--pass"));
+    return reference;
+}
+
+v1::Limits limits(const arguments& given) {
+    v1::Limits result;
+    for (const auto& [name, parse, set] : limit_options) {
+        if (const auto limit = given.quantity(name, parse)) {
+            (result.*set)(*limit);
+        }
+    }
+    return result;
+}
+
+v1::PartyOptions party(const arguments& given, const std::string& prefix) {
+    v1::PartyOptions options;
+    options.set_interface(text(given, prefix + "interface"));
+    options.set_format(choice(given, prefix + "format", {v1::TRANSPORT_KEYED_GRE, v1::TRANSPORT_GRE_IN_UDP}));
+    options.set_family(choice(given, prefix + "family", {v1::ADDRESS_FAMILY_IPV4, v1::ADDRESS_FAMILY_IPV6}));
+    options.set_latching(
+        choice(given, prefix + "latching",
+               {v1::LATCHING_OFF, v1::LATCHING_ANY_SOURCE, v1::LATCHING_SIGNALLING_ADDRESS}));
+    options.set_signalling_address(text(given, prefix + "signalling-address"));
+    options.set_expected_address(text(given, prefix + "expected-address"));
+    if (const auto hide = given.flag(prefix + "hide-topology")) {
+        options.set_hide_topology(*hide);
+    }
+    return options;
+}
+
+template <typename Request>
+Request negotiation_request(const arguments& given) {
+    Request request;
+    *request.mutable_session() = session(given);
+    *request.mutable_limits() = limits(given);
+    request.set_content_type(text(given, "--content-type"));
+    return request;
+}
+
+}  // namespace
+
+v1::OfferRequest offer_request(const arguments& given) {
+    auto request = negotiation_request<v1::OfferRequest>(given);
+    *request.mutable_offerer() = party(given, "--from-");
+    *request.mutable_answerer() = party(given, "--to-");
+    request.set_port_policy(choice(given, "--port-policy",
+                                   {v1::PORT_POLICY_FOLLOW, v1::PORT_POLICY_ZERO, v1::PORT_POLICY_ASSIGN}));
+    return request;
+}
+
+v1::AnswerRequest answer_request(const arguments& given) {
+    auto request = negotiation_request<v1::AnswerRequest>(given);
+    if (const auto key = given.number("--gre-key", 0, largest_gre_key)) {
+        request.set_gre_key(static_cast<std::uint32_t>(*key));
+    }
+    if (const auto key = given.number("--relay-gre-key", 0, largest_gre_key)) {
+        request.set_relay_gre_key(static_cast<std::uint32_t>(*key));
+    }
+    request.set_final(given.flag("--final").value_or(false));
+    request.set_signalling_address(text(given, "--signalling-address"));
+    return request;
+}
+
+v1::SetLimitsRequest limits_request(const arguments& given) {
+    auto request = session_request<v1::SetLimitsRequest>(given);
+    *request.mutable_limits() = limits(given);
+    if (request.limits().ByteSizeLong() == 0) {
+        throw usage_error("limit needs at least one limit, such as --max-bytes 10MB or --max-time 5m");
+    }
+    return request;
+}
+
+v1::SetGateRequest gate_request(const arguments& given, bool closed) {
+    auto request = session_request<v1::SetGateRequest>(given);
+    const auto sender = choice(given, "--from", {v1::ROLE_CALLER, v1::ROLE_CALLEE});
+    if (sender != v1::ROLE_CALLEE) {
+        request.set_closed_from_caller(closed);
+    }
+    if (sender != v1::ROLE_CALLER) {
+        request.set_closed_from_callee(closed);
+    }
+    return request;
+}
+
+v1::ListSessionsRequest list_request(const arguments& given) {
+    v1::ListSessionsRequest request;
+    request.set_page_size(
+        static_cast<std::uint32_t>(given.number("--page-size", 1, largest_page).value_or(largest_page)));
+    return request;
+}
+
+v1::WatchEventsRequest events_request(const arguments& given) {
+    v1::WatchEventsRequest request;
+    if (const auto after = given.number("--after", 0, std::numeric_limits<std::uint64_t>::max())) {
+        request.set_after_sequence(*after);
+    }
+    return request;
+}
+
+v1::SessionRef existing_session(const arguments& given) {
+    auto reference = session(given);
+    if (reference.call_id().empty()) {
+        throw usage_error(fmt::format("{} needs --call-id", given.command));
+    }
+    return reference;
+}
+
+}  // namespace mcrelay::cli

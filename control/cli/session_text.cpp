@@ -1,0 +1,150 @@
+#include "control/cli/session_text.hpp"
+
+#include <fmt/core.h>
+#include <google/protobuf/util/time_util.h>
+
+#include "common/text.hpp"
+#include "common/units.hpp"
+#include "control/cli/json.hpp"
+
+namespace mcrelay::cli {
+namespace {
+
+std::string to_the_second(google::protobuf::Timestamp time) {
+    time.clear_nanos();
+    return google::protobuf::util::TimeUtil::ToString(time);
+}
+
+std::string state_text(const v1::Session& session) {
+    const auto state = word_for(session.state());
+    return session.has_end_reason() ? fmt::format("{} ({})", state, word_for(session.end_reason())) : state;
+}
+
+std::string limit_text(bool present, std::uint64_t limit, std::string (*format)(std::uint64_t)) {
+    return present && limit != unlimited ? format(limit) : "unlimited";
+}
+
+// A keyed tunnel has no ports.
+std::string endpoint_text(const std::string& address, std::uint32_t port) {
+    if (port == 0 || address.empty()) {
+        return address;
+    }
+    return address.find(':') == std::string::npos ? fmt::format("{}:{}", address, port)
+                                                  : fmt::format("[{}]:{}", address, port);
+}
+
+std::string summary_text(const v1::Session& session) {
+    const auto& limits = session.limits();
+    table summary;
+    summary.add({"Call-ID", session.call_id()});
+    summary.add({"Caller's tag", session.from_tag()});
+    summary.add({"Callee's tag", session.to_tag()});
+    if (!session.pass().empty()) {
+        summary.add({"Pass", session.pass()});
+    }
+    summary.add({"Session ID", session.id()});
+    summary.add({"State", state_text(session) + (session.offer_pending() ? ", with an offer pending" : "")});
+    summary.add({"Kind", word_for(session.kind())});
+    summary.add({"Priority", word_for(session.priority())});
+    summary.add({"Created", session.has_created_at() ? to_the_second(session.created_at()) : ""});
+    summary.add({"Time used", format_time_ms(session.used_time_ms())});
+    summary.add({"Time limit", limit_text(limits.has_max_time_ms(), limits.max_time_ms(), format_time_ms)});
+    if (limits.has_max_message_bytes()) {
+        summary.add({"Message limit", limit_text(true, limits.max_message_bytes(), exact_bytes)});
+    }
+    for (const int reached : session.reached_limits()) {
+        summary.add({"Limit reached", word_for(*v1::LimitKind_descriptor(), reached)});
+    }
+    return summary.take_text();
+}
+
+std::string traffic_text(const v1::Session& session) {
+    const auto& limits = session.limits();
+    const auto& caller = session.from_caller();
+    const auto& callee = session.from_callee();
+    const auto gate = [](const v1::Traffic& traffic) { return traffic.gate_closed() ? "closed" : "open"; };
+    table traffic({"DIRECTION", "PACKETS", "USED", "VOLUME LIMIT", "RATE LIMIT", "GATE"});
+    traffic.add(
+        {"from caller", std::to_string(caller.packets()), exact_bytes(caller.bytes()),
+         limit_text(limits.has_max_bytes_from_caller(), limits.max_bytes_from_caller(), exact_bytes),
+         limit_text(limits.has_max_rate_from_caller(), limits.max_rate_from_caller(), format_bit_rate),
+         gate(caller)});
+    traffic.add(
+        {"from callee", std::to_string(callee.packets()), exact_bytes(callee.bytes()),
+         limit_text(limits.has_max_bytes_from_callee(), limits.max_bytes_from_callee(), exact_bytes),
+         limit_text(limits.has_max_rate_from_callee(), limits.max_rate_from_callee(), format_bit_rate),
+         gate(callee)});
+    traffic.add({"total", std::to_string(caller.packets() + callee.packets()),
+                 exact_bytes(session.used_bytes()),
+                 limit_text(limits.has_max_bytes(), limits.max_bytes(), exact_bytes),
+                 limit_text(limits.has_max_rate(), limits.max_rate(), format_bit_rate)});
+    return traffic.take_text();
+}
+
+std::string leg_notes(const v1::Leg& leg) {
+    std::string notes;
+    if (!leg.may_send()) {
+        notes += ", may not send";
+    }
+    if (!leg.latched_address().empty()) {
+        notes += ", latched to " + endpoint_text(leg.latched_address(), leg.latched_port());
+    }
+    if (leg.icmp_errors() != 0) {
+        notes += fmt::format(", ICMP errors: {}", leg.icmp_errors());
+    }
+    return notes.erase(0, 2);
+}
+
+std::string media_text(const v1::Session& session) {
+    table legs({"MEDIA", "PARTY", "TAG", "TRANSPORT", "INTERFACE", "RELAY", "REMOTE", "KEY", "MTU", "NOTES"});
+    for (const auto& media : session.media()) {
+        for (const auto& leg : media.legs()) {
+            legs.add({std::to_string(media.index()), word_for(leg.role()), leg.tag(),
+                      word_for(leg.transport()), leg.interface(),
+                      endpoint_text(leg.relay_address(), leg.relay_port()),
+                      endpoint_text(leg.remote_address(), leg.remote_port()),
+                      leg.has_gre_key() ? std::to_string(leg.gre_key()) : "",
+                      leg.mtu() != 0 ? std::to_string(leg.mtu()) : "", leg_notes(leg)});
+        }
+    }
+    return legs.take_text();
+}
+
+}  // namespace
+
+std::string session_text(const v1::Session& session) {
+    auto text = summary_text(session) + '\n' + traffic_text(session);
+    return session.media().empty() ? text : text + '\n' + media_text(session);
+}
+
+std::string event_line(const v1::Event& event) {
+    const auto& session = event.session();
+    std::string cause;
+    if (event.has_limit()) {
+        cause = word_for(event.limit());
+    } else if (session.has_end_reason()) {
+        cause = word_for(session.end_reason());
+    }
+    // Rows come one at a time, so the columns are as wide as their longest words.
+    return fmt::format("{:<6}  {}  {:<13}  {:<18}  {}  used {} in {}\n", event.sequence(),
+                       to_the_second(event.time()), word_for(event.type()), cause.empty() ? "-" : cause,
+                       printable(session.call_id()), exact_bytes(session.used_bytes()),
+                       format_time_ms(session.used_time_ms()));
+}
+
+table session_table() {
+    return table({"CALL-ID", "FROM-TAG", "TO-TAG", "PASS", "STATE", "KIND", "PRIORITY", "USED",
+                  "VOLUME LIMIT", "TIME", "TIME LIMIT"});
+}
+
+void add_session_row(table& sessions, const v1::Session& session) {
+    const auto& limits = session.limits();
+    sessions.add({session.call_id(), session.from_tag(), session.to_tag(), session.pass(),
+                  state_text(session), word_for(session.kind()), word_for(session.priority()),
+                  format_bytes(session.used_bytes()),
+                  limit_text(limits.has_max_bytes(), limits.max_bytes(), format_bytes),
+                  format_time_ms(session.used_time_ms()),
+                  limit_text(limits.has_max_time_ms(), limits.max_time_ms(), format_time_ms)});
+}
+
+}  // namespace mcrelay::cli
