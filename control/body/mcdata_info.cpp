@@ -135,7 +135,8 @@ private:
         const auto colon = name.find(':');
         const bool prefixed = colon != std::string_view::npos;
         const auto local_name = prefixed ? name.substr(colon + 1) : name;
-        if (local_name != key_path[matched_] && !(matched_ == 0 && local_name == "mcdataInfo")) {
+        const bool is_root_variant = matched_ == 0 && local_name == "mcdataInfo";
+        if (local_name != key_path[matched_] && !is_root_variant) {
             return false;
         }
         const auto attribute = prefixed ? "xmlns:" + std::string(name.substr(0, colon)) : "xmlns";
