@@ -1,5 +1,6 @@
 #include "common/config_toml.hpp"
 
+#include <algorithm>
 #include <map>
 
 #include <toml++/toml.h>
@@ -66,9 +67,25 @@ setting convert(const toml::node& node, std::string_view key, const std::string&
     return result;
 }
 
+// toml++ recurses for each part of a dotted key, and enough of them would overflow the stack.
+void check_dotted_keys(std::string_view text, const std::string& file_name) {
+    constexpr std::ptrdiff_t most_dots = 10'000;
+    std::ptrdiff_t dots = 0;
+    for (unsigned number = 1; !text.empty(); ++number) {
+        const auto line = text.substr(0, text.find('\n'));
+        dots += trimmed(line).starts_with('#') ? 0 : std::ranges::count(line, '.');
+        if (dots > most_dots) {
+            fail(error_kind::invalid_input, "{}:{}: keys are nested too deeply: there are over {} dots",
+                 printable(file_name), number, most_dots);
+        }
+        text.remove_prefix(std::min(line.size() + 1, text.size()));
+    }
+}
+
 }  // namespace
 
 setting parse_toml(std::string_view text, const std::string& file_name) {
+    check_dotted_keys(text, file_name);
     try {
         return convert(toml::parse(text), "", "", printable(file_name), 1);
     } catch (const toml::parse_error& failure) {

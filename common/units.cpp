@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <ranges>
 #include <span>
 
 #include "common/error.hpp"
@@ -84,8 +85,8 @@ public:
     void add(const term& number, std::uint64_t unit_size) {
         // Long multiplication from the last digit: the product is whole only if every step is.
         std::uint64_t carry = 0;
-        for (auto digit = number.fraction.rbegin(); digit != number.fraction.rend(); ++digit) {
-            carry += static_cast<std::uint64_t>(*digit - '0') * unit_size;
+        for (const char digit : std::views::reverse(number.fraction)) {
+            carry += static_cast<std::uint64_t>(digit - '0') * unit_size;
             if (carry % 10 != 0) {
                 fail(error_kind::invalid_input, "{} is not a whole number of {}", quote(text_),
                      kind_.smallest_step);
