@@ -44,6 +44,12 @@ public:
     [[nodiscard]] std::span<const std::uint8_t> bytes() const {
         return std::span(bytes_).subspan(is_v4() ? v4_prefix.size() : 0);
     }
+    // An IPv4 address as it lies in a header.
+    [[nodiscard]] std::uint32_t v4_word() const {
+        std::uint32_t word = 0;
+        std::memcpy(&word, bytes_.data() + v4_prefix.size(), sizeof(word));
+        return word;
+    }
     [[nodiscard]] std::string to_bytes() const { return {bytes().begin(), bytes().end()}; }
     [[nodiscard]] std::string to_string() const;
 

@@ -16,7 +16,6 @@ namespace mcrelay {
 namespace {
 
 constexpr auto log_levels = std::to_array<std::string_view>({"debug", "info", "warning", "error"});
-static_assert(both_sides == per_side<side>{caller, callee}, "the order of the limits for each direction");
 // In the order of their enums.
 constexpr auto port_policies = std::to_array<std::string_view>({"follow", "zero", "assign"});
 constexpr auto latching_modes = std::to_array<std::string_view>({"off", "any-source", "signalling-address"});

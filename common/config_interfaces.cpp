@@ -8,9 +8,6 @@
 namespace mcrelay {
 namespace {
 
-// GCC 12 reports this constant from limits.hpp as unused otherwise.
-static_assert(!both_sides.empty());
-
 constexpr std::uint16_t smallest_ipv6_mtu = 1280;
 constexpr std::string_view routable_unicast =
     "routable unicast (no loopback, link-local, multicast or broadcast address)";

@@ -10,7 +10,7 @@ namespace mcrelay {
 
 // The caller made a session's first offer. A re-INVITE from the callee swaps nothing.
 enum side : std::uint8_t { caller, callee };
-constexpr std::array both_sides{caller, callee};
+inline constexpr std::array<side, 2> both_sides{caller, callee};
 
 constexpr side opposite(side one) {
     return one == caller ? callee : caller;

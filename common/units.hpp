@@ -17,9 +17,13 @@ using instant = monotonic_clock::time_point;
 constexpr std::uint64_t unlimited = std::numeric_limits<std::uint64_t>::max();
 
 // The largest finite limits. A meter counts in 56 bits, and a deadline must fit the clock.
-constexpr byte_count largest_volume = 10'000'000'000'000'000;                   // 10 PB
-constexpr std::uint64_t largest_rate = 1'000'000'000'000;                       // 1 Tbit/s
+constexpr byte_count largest_volume = 10'000'000'000'000'000;             // 10 PB
+constexpr std::uint64_t largest_rate = 1'000'000'000'000;                 // 1 Tbit/s
 constexpr std::uint64_t longest_time_ms = 3650ULL * 24 * 60 * 60 * 1000;  // 3650 days
+
+inline instant after(instant start, std::uint64_t time_ms) {
+    return time_ms > longest_time_ms ? instant::max() : start + milliseconds(time_ms);
+}
 
 // Each parser takes "unlimited", and throws error_kind::invalid_input with the forms it knows.
 

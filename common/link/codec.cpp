@@ -1,0 +1,208 @@
+#include "common/link/codec.hpp"
+
+#include <limits>
+
+#include "common/error.hpp"
+
+namespace mcrelay::link {
+namespace {
+
+void require(bool holds, std::string_view what) {
+    if (!holds) {
+        fail(error_kind::invalid_input, "the other daemon sent a bad {}", what);
+    }
+}
+
+template <typename Small>
+Small narrow(std::uint32_t value, Small largest = std::numeric_limits<Small>::max()) {
+    require(value <= static_cast<std::uint32_t>(largest), "number");
+    return static_cast<Small>(value);
+}
+
+void encode_leg(const leg_rules& leg, Leg& message) {
+    message.set_carrier(static_cast<std::uint32_t>(leg.carrier));
+    message.set_local(leg.local.to_bytes());
+    message.set_remote(leg.remote.to_bytes());
+    message.set_gre_key(leg.gre_key);
+    message.set_local_port(leg.local_port);
+    message.set_remote_port(leg.remote_port);
+    message.set_source_port(leg.source_port);
+    message.set_pinned(leg.pinned);
+    message.set_may_send(leg.may_send);
+    if (leg.latch) {
+        message.mutable_latch()->set_source(leg.latch->source.to_bytes());
+        message.mutable_latch()->set_epoch(leg.latch->epoch);
+    }
+}
+
+leg_rules decode_leg(const Leg& message) {
+    leg_rules leg{
+        .local = decode_address(message.local()),
+        .remote = decode_address(message.remote()),
+        .gre_key = message.gre_key(),
+        .local_port = narrow<std::uint16_t>(message.local_port()),
+        .remote_port = narrow<std::uint16_t>(message.remote_port()),
+        .source_port = narrow<std::uint16_t>(message.source_port()),
+        .carrier = narrow(message.carrier(), transport::tcp),
+        .pinned = message.pinned(),
+        .may_send = message.may_send(),
+    };
+    require(leg.local.family() == leg.remote.family(), "pair of addresses");
+    if (message.has_latch()) {
+        leg.latch = {decode_address(message.latch().source()), message.latch().epoch()};
+    }
+    return leg;
+}
+
+flow_rules decode_flow(const Flow& message) {
+    require(message.legs_size() == 2, "number of legs");
+    const flow_rules flow{
+        .id = message.id(),
+        .legs = {decode_leg(message.legs(caller)), decode_leg(message.legs(callee))},
+        .connecting = narrow(message.connecting(), callee),
+    };
+    require((flow.legs[caller].carrier == transport::tcp) == (flow.legs[callee].carrier == transport::tcp),
+            "pair of transports");
+    return flow;
+}
+
+void encode_usage(const session_usage& usage, Usage& message) {
+    for (const side sender : both_sides) {
+        message.add_bytes_from(usage.bytes_from[sender]);
+        message.add_packets_from(usage.packets_from[sender]);
+    }
+    message.set_time_ms(usage.time_ms);
+    message.set_reached(usage.reached);
+}
+
+session_usage decode_usage(const Usage& message) {
+    require(message.bytes_from_size() == 2 && message.packets_from_size() == 2, "usage");
+    return {
+        .bytes_from = {message.bytes_from(caller), message.bytes_from(callee)},
+        .packets_from = {message.packets_from(caller), message.packets_from(callee)},
+        .time_ms = message.time_ms(),
+        .reached = narrow<limit_set>(message.reached()),
+    };
+}
+
+leg_report decode_leg_report(const LegReport& message) {
+    leg_report leg{.mtu = narrow<std::uint16_t>(message.mtu()), .icmp_errors = message.icmp_errors()};
+    if (!message.latched_address().empty()) {
+        leg.latched = {decode_address(message.latched_address()),
+                       narrow<std::uint16_t>(message.latched_port())};
+    }
+    return leg;
+}
+
+}  // namespace
+
+std::string shared_settings(const config& settings) {
+    auto text = fmt::format("ports {}-{}", settings.media.first_port, settings.media.last_port);
+    for (const auto& interface : settings.interfaces) {
+        text += ", " + interface.name;
+        for (const auto& prefix : interface.addresses) {
+            text += " " + prefix.address.to_string();
+        }
+    }
+    return text;
+}
+
+ip_address decode_address(const std::string& bytes) {
+    const auto address = ip_address::from_bytes(bytes);
+    require(address.has_value(), "address");
+    return *address;
+}
+
+void encode(const session_rules& rules, Rules& message) {
+    message.set_id(rules.id);
+    for (const auto& flow : rules.flows) {
+        auto& flow_message = *message.add_flows();
+        flow_message.set_id(flow.id);
+        flow_message.set_connecting(flow.connecting);
+        for (const auto& leg : flow.legs) {
+            encode_leg(leg, *flow_message.add_legs());
+        }
+    }
+    for (const side sender : both_sides) {
+        auto& sender_message = *message.add_senders();
+        sender_message.set_max_bytes(rules.limits.bytes_from[sender]);
+        sender_message.set_max_rate(rules.limits.rate_from[sender]);
+        sender_message.set_gate_closed(rules.gate_closed[sender]);
+    }
+    message.set_max_bytes(rules.limits.bytes);
+    message.set_max_time_ms(rules.limits.time_ms);
+    message.set_max_message_bytes(rules.limits.message_bytes);
+    message.set_max_rate(rules.limits.rate);
+    message.set_idle_ms(rules.idle_ms);
+    message.set_grace_ms(rules.grace_ms);
+}
+
+session_rules decode(const Rules& message) {
+    require(message.senders_size() == 2, "number of senders");
+    session_rules rules{
+        .id = message.id(),
+        .limits = {.bytes = message.max_bytes(),
+                   .time_ms = message.max_time_ms(),
+                   .message_bytes = message.max_message_bytes(),
+                   .rate = message.max_rate()},
+        .idle_ms = message.idle_ms(),
+        .grace_ms = message.grace_ms(),
+    };
+    for (const side sender : both_sides) {
+        rules.limits.bytes_from[sender] = message.senders(sender).max_bytes();
+        rules.limits.rate_from[sender] = message.senders(sender).max_rate();
+        rules.gate_closed[sender] = message.senders(sender).gate_closed();
+    }
+    for (const auto& flow : message.flows()) {
+        rules.flows.push_back(decode_flow(flow));
+    }
+    return rules;
+}
+
+void encode(const session_report& report, Report& message) {
+    message.set_id(report.id);
+    encode_usage(report.usage, *message.mutable_usage());
+    for (const auto& flow : report.flows) {
+        auto& flow_message = *message.add_flows();
+        flow_message.set_id(flow.id);
+        for (const auto& leg : flow.legs) {
+            auto& leg_message = *flow_message.add_legs();
+            leg_message.set_mtu(leg.mtu);
+            leg_message.set_icmp_errors(leg.icmp_errors);
+            if (leg.latched) {
+                leg_message.set_latched_address(leg.latched->address.to_bytes());
+                leg_message.set_latched_port(leg.latched->port);
+            }
+        }
+    }
+}
+
+session_report decode(const Report& message) {
+    session_report report{.id = message.id(), .usage = decode_usage(message.usage())};
+    for (const auto& flow : message.flows()) {
+        require(flow.legs_size() == 2, "number of legs");
+        report.flows.push_back(
+            {flow.id(), {decode_leg_report(flow.legs(caller)), decode_leg_report(flow.legs(callee))}});
+    }
+    return report;
+}
+
+void encode(const session_event& event, Event& message) {
+    message.set_session(event.id);
+    message.set_type(static_cast<std::uint32_t>(event.type));
+    message.set_limit(static_cast<std::uint32_t>(event.limit));
+    message.set_reason(static_cast<std::uint32_t>(event.reason));
+    encode_usage(event.usage, *message.mutable_usage());
+}
+
+session_event decode(const Event& message) {
+    return {
+        .id = message.session(),
+        .type = narrow(message.type(), event_type::ended),
+        .limit = narrow(message.limit(), limit_kind::time),
+        .reason = narrow(message.reason(), end_reason::dataplane_lost),
+        .usage = decode_usage(message.usage()),
+    };
+}
+
+}  // namespace mcrelay::link
