@@ -1,0 +1,61 @@
+dpdk = declare_dependency(
+  dependencies: dependency('libdpdk', version: '>=22.11', include_type: 'system'),
+  compile_args: '-DALLOW_EXPERIMENTAL_API',
+)
+libnl = dependency('libnl-route-3.0', include_type: 'system')
+
+# Plain logic, without DPDK.
+limits_library = static_library(
+  'limits',
+  'limits/limit_watch.cpp',
+  'limits/tcp_ledger.cpp',
+  'limits/volume_meter.cpp',
+  dependencies: common,
+)
+limits = declare_dependency(link_with: limits_library, dependencies: common)
+
+fast_path_library = static_library(
+  'fast-path',
+  'pipeline/check_paths.cpp',
+  'pipeline/dispatcher.cpp',
+  'pipeline/find_rules.cpp',
+  'pipeline/fragment.cpp',
+  'pipeline/grace_periods.cpp',
+  'pipeline/meter.cpp',
+  'pipeline/parse_headers.cpp',
+  'pipeline/reassembly.cpp',
+  'pipeline/report_icmp_error.cpp',
+  'pipeline/rewrite_headers.cpp',
+  'pipeline/rule_table.cpp',
+  'pipeline/splice_connection.cpp',
+  'pipeline/waiting_room.cpp',
+  'pipeline/worker.cpp',
+  'port/borrowed_link.cpp',
+  'port/buffer_pool.cpp',
+  'port/eal.cpp',
+  'port/host_interface.cpp',
+  'port/host_path.cpp',
+  'port/netlink_links.cpp',
+  'port/netlink_routes.cpp',
+  'port/network.cpp',
+  'port/next_hop_table.cpp',
+  'port/nic.cpp',
+  'port/ring.cpp',
+  'port/table_memory.cpp',
+  'sessions/compile_rule.cpp',
+  'sessions/leg_paths.cpp',
+  'sessions/reset_splice.cpp',
+  'sessions/rule_publisher.cpp',
+  'sessions/session_table.cpp',
+  dependencies: [limits, dpdk, libnl],
+)
+fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, dpdk, libnl, threads])
+
+executable(
+  'mcrelay-dataplane',
+  'main.cpp',
+  'sessions/link_server.cpp',
+  'sessions/state_reporter.cpp',
+  dependencies: [daemon, fast_path],
+  install: true,
+)

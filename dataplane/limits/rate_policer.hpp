@@ -1,0 +1,82 @@
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstdint>
+
+#include "common/limits.hpp"
+#include "common/units.hpp"
+
+namespace mcrelay::dataplane {
+
+// Holds a flow to a rate, with a burst of 100 ms and one packet. Its whole state is the time at which
+// the traffic so far is paid off, so workers can share it, which they cannot do with rte_meter.
+class rate_policer {
+public:
+    static constexpr milliseconds burst{100};
+
+    void set_rate(std::uint64_t units_per_second) {
+        if (rate_.exchange(units_per_second, std::memory_order_relaxed) != units_per_second) {
+            paid_until_.store(0, std::memory_order_relaxed);
+        }
+    }
+
+    [[nodiscard]] bool has_room(instant now) const {
+        return rate_.load(std::memory_order_relaxed) != 0 &&
+               paid_until_.load(std::memory_order_relaxed) <= ticks_of(now + burst);
+    }
+
+    // At most 2^20 units.
+    void take(std::uint64_t units, instant now) {
+        const auto rate = rate_.load(std::memory_order_relaxed);
+        if (rate == unlimited || rate == 0) {
+            return;
+        }
+        const auto cost = units * ticks_per_second / rate;
+        auto seen = paid_until_.load(std::memory_order_relaxed);
+        while (!paid_until_.compare_exchange_weak(seen, std::max(seen, ticks_of(now)) + cost,
+                                                  std::memory_order_relaxed)) {
+        }
+    }
+
+private:
+    // A small packet at 100 Gbit/s takes a few nanoseconds, which would round too coarsely.
+    static constexpr std::uint64_t ticks_per_nanosecond = 16;
+    static constexpr std::uint64_t ticks_per_second = ticks_per_nanosecond * 1'000'000'000;
+
+    static std::uint64_t ticks_of(instant time) {
+        return static_cast<std::uint64_t>(time.time_since_epoch().count()) * ticks_per_nanosecond;
+    }
+
+    std::atomic<std::uint64_t> rate_{unlimited};
+    std::atomic<std::uint64_t> paid_until_{0};
+};
+
+class alignas(64) session_policer {
+public:
+    static bool is_needed_for(const session_limits& limits) {
+        return std::min({limits.rate, limits.rate_from[caller], limits.rate_from[callee]}) != unlimited;
+    }
+
+    void set_limits(const session_limits& limits) {
+        total_.set_rate(limits.rate);
+        for (const side sender : both_sides) {
+            from_[sender].set_rate(limits.rate_from[sender]);
+        }
+    }
+
+    [[nodiscard]] bool admit(side from, byte_count size, instant now) {
+        if (!total_.has_room(now) || !from_[from].has_room(now)) {
+            return false;
+        }
+        total_.take(size * 8, now);
+        from_[from].take(size * 8, now);
+        return true;
+    }
+
+private:
+    rate_policer total_;
+    per_side<rate_policer> from_;
+};
+
+}  // namespace mcrelay::dataplane

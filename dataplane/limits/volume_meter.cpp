@@ -1,0 +1,45 @@
+#include "dataplane/limits/volume_meter.hpp"
+
+namespace mcrelay::dataplane {
+
+void volume_meter::refund(side from, byte_count size) {
+    for (word seen = load();;) {
+        word next = seen;
+        next[from] -= size;
+        if (replace(seen, next)) {
+            return;
+        }
+    }
+}
+
+volume_meter::change volume_meter::set_limits(const session_limits& limits, unsigned warn_percent) {
+    const std::array wanted{limits.bytes, limits.bytes_from[caller], limits.bytes_from[callee]};
+    limit_set raised = 0;
+    for (std::size_t i = 0; i < wanted.size(); ++i) {
+        const byte_count most = std::min(wanted[i], largest_count);
+        if (most > limits_[i].exchange(most, std::memory_order_relaxed)) {
+            raised |= bit_of(all_limit_kinds[i]);
+        }
+    }
+    for (word seen = load();;) {
+        const std::array used{bytes_of(seen, caller) + bytes_of(seen, callee), bytes_of(seen, caller),
+                              bytes_of(seen, callee)};
+        word next = seen;
+        next[0] &= ~((raised | std::uint64_t{raised} << reached_shift) << count_bits);
+        next[1] += 1ULL << count_bits;
+        for (std::size_t i = 0; i < used.size(); ++i) {
+            next[0] |= marks_for(all_limit_kinds[i], used[i], limit(all_limit_kinds[i]), warn_percent);
+        }
+        if (replace(seen, next)) {
+            return {marks_of(seen), raised};
+        }
+    }
+}
+
+volume_meter::reading volume_meter::read() const {
+    word seen = load();
+    replace(seen, word(seen));
+    return {{bytes_of(seen, caller), bytes_of(seen, callee)}, marks_of(seen)};
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,124 @@
+#pragma once
+
+#include <algorithm>
+#include <array>
+#include <atomic>
+#include <bit>
+#include <cstdint>
+
+#include "common/limits.hpp"
+#include "common/rules.hpp"
+
+namespace mcrelay::dataplane {
+
+struct admission {
+    bool admitted = false;
+    // A limit became near or reached, which only one worker gets to see.
+    bool crossed = false;
+};
+
+struct limit_marks {
+    limit_set near = 0;
+    limit_set reached = 0;
+};
+
+// A session's bytes against its three volume limits, exact on any number of workers. Both directions'
+// counts and the marks share one 16-byte word, so a single compare-and-swap checks, counts and blocks.
+class volume_meter {
+public:
+    struct reading {
+        per_side<byte_count> bytes_from{};
+        limit_marks marks;
+    };
+
+    struct change {
+        limit_marks before;
+        // These limits will be near and reached anew.
+        limit_set raised = 0;
+    };
+
+    // Checked before counting, so usage can equal a limit but never pass it. A size that does not fit
+    // closes the limit, so that smaller packets cannot overtake it.
+    [[nodiscard]] admission admit(side from, byte_count size, unsigned warn_percent) {
+        for (word seen = load();;) {
+            const limit_set stoppers = bit_of(limit_kind::volume) | bit_of(volume_from(from));
+            if ((marks_of(seen).reached & stoppers) != 0) {
+                return {};
+            }
+            const byte_count own = bytes_of(seen, from) + size;
+            const byte_count total = own + bytes_of(seen, opposite(from));
+            const byte_count own_limit = limit(volume_from(from));
+            const byte_count total_limit = limit(limit_kind::volume);
+            const bool fits = own <= own_limit && total <= total_limit;
+
+            word next = seen;
+            next[from] += fits ? size : 0;
+            // A refused packet marks only the limit that refused it.
+            if (fits || own > own_limit) {
+                next[0] |= marks_for(volume_from(from), own, own_limit, warn_percent);
+            }
+            if (own <= own_limit) {
+                next[0] |= marks_for(limit_kind::volume, total, total_limit, warn_percent);
+            }
+            if (replace(seen, next)) {
+                return {fits, (next[0] ^ seen[0]) >> count_bits != 0};
+            }
+        }
+    }
+
+    // For bytes that were admitted and then could not be sent. Marks stay: their events are out.
+    void refund(side from, byte_count size);
+
+    // Only one thread may call this.
+    change set_limits(const session_limits& limits, unsigned warn_percent);
+
+    [[nodiscard]] reading read() const;
+
+private:
+    // The low 56 bits of each half count one direction. The top of the first half holds the marks, and
+    // the top of the second a revision, which fails the swap of a worker that saw the old limits.
+    using word = std::array<std::uint64_t, 2>;
+    static constexpr unsigned count_bits = 56;
+    static constexpr unsigned reached_shift = 4;
+    static constexpr byte_count largest_count = (1ULL << count_bits) - 1;
+    static_assert(largest_volume < largest_count);
+
+    static byte_count bytes_of(const word& state, side from) { return state[from] & largest_count; }
+
+    static limit_marks marks_of(const word& state) {
+        const auto bits = state[0] >> count_bits;
+        return {static_cast<limit_set>(bits & 0xfU), static_cast<limit_set>(bits >> reached_shift)};
+    }
+
+    static std::uint64_t marks_for(limit_kind kind, byte_count used, byte_count most, unsigned warn_percent) {
+        if (used * 100 < most * warn_percent) [[likely]] {
+            return 0;
+        }
+        const std::uint64_t near = bit_of(kind);
+        return (used >= most ? near | near << reached_shift : near) << count_bits;
+    }
+
+    [[nodiscard]] byte_count limit(limit_kind kind) const {
+        return limits_[static_cast<std::size_t>(kind)].load(std::memory_order_relaxed);
+    }
+
+    // May tear, which the swap then finds out.
+    [[nodiscard]] word load() const {
+        return {__atomic_load_n(&state_[0], __ATOMIC_ACQUIRE), __atomic_load_n(&state_[1], __ATOMIC_ACQUIRE)};
+    }
+
+    // Updates `seen` when it fails. std::atomic would call into libatomic for 16 bytes.
+    bool replace(word& seen, const word& next) const {
+        using wide [[gnu::may_alias]] = unsigned __int128;
+        const auto expected = std::bit_cast<unsigned __int128>(seen);
+        const auto found = __sync_val_compare_and_swap(reinterpret_cast<wide*>(state_.data()), expected,
+                                                       std::bit_cast<unsigned __int128>(next));
+        seen = std::bit_cast<word>(found);
+        return found == expected;
+    }
+
+    alignas(16) mutable word state_{};
+    std::array<std::atomic<byte_count>, 3> limits_{largest_count, largest_count, largest_count};
+};
+
+}  // namespace mcrelay::dataplane

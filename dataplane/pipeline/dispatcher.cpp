@@ -1,0 +1,157 @@
+#include "dataplane/pipeline/dispatcher.hpp"
+
+#include <netinet/icmp6.h>
+#include <netinet/in.h>
+
+#include "dataplane/pipeline/fragment.hpp"
+#include "dataplane/pipeline/headers.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+bool is_neighbour_traffic(const packet& current) {
+    const std::uint8_t* header = current.network;
+    const auto type = read16(header - 2);
+    return type == RTE_ETHER_TYPE_ARP ||
+           (type == RTE_ETHER_TYPE_IPV6 && current.network_size() > ipv6::size &&
+            header[ipv6::next_header] == IPPROTO_ICMPV6 &&
+            (header[ipv6::size] == ND_NEIGHBOR_SOLICIT || header[ipv6::size] == ND_NEIGHBOR_ADVERT));
+}
+
+}  // namespace
+
+dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host,
+                       std::uint32_t host_packets_per_second, stage_context& context,
+                       worker_counters& counters)
+    : queue_(static_cast<std::uint16_t>(worker)),
+      network_(interfaces),
+      host_(host),
+      context_(context),
+      counters_(counters) {
+    for (auto& port : network_.ports) {
+        outlets_.push_back({.port = &port});
+    }
+    neighbour_traffic_.set_rate(host_packets_per_second);
+    other_host_traffic_.set_rate(host_packets_per_second);
+}
+
+void dispatcher::dispatch(burst& packets) {
+    std::array<const packet*, burst_size> staying;
+    std::size_t staying_count = 0;
+    for (const auto& current : packets) {
+        const auto [next, reason] = current.result;
+        if (next == fate::proceed && !current.match->stays_inside) [[likely]] {
+            forward(current);
+        } else if (next == fate::proceed && current.passes + 1 < most_passes) {
+            staying[staying_count++] = &current;
+        } else if (next == fate::proceed) {
+            refund(current);
+            discard(current, drop_reason::loop);
+        } else if (next == fate::to_host) {
+            hand_to_host(current);
+        } else if (next == fate::wait && waiting_.admit(current, context_.now)) {
+            counters_.waiting.add(current.frames);
+        } else if (next != fate::kept) {
+            discard(current, reason);
+        }
+    }
+    for (auto& way : outlets_) {
+        flush(way);
+    }
+    packets.clear();
+    for (const packet* current : std::span(staying).first(staying_count)) {
+        packets.add({.buffer = current->buffer,
+                     .via = inner_entrance(current->match->from),
+                     .frames = current->frames,
+                     .passes = static_cast<std::uint8_t>(current->passes + 1)});
+    }
+}
+
+void dispatcher::forward(const packet& current) {
+    auto& way = outlets_[context_.layout.interfaces[current.destination.interface].port];
+    if (current.network_size() > current.match->mtu) [[unlikely]] {
+        forward_in_fragments(current, way);
+        return;
+    }
+    way.frames[way.count] = current.buffer;
+    way.packets[way.count++] = &current;
+}
+
+void dispatcher::forward_in_fragments(const packet& current, outlet& way) {
+    // The packets before it go first.
+    flush(way);
+    fragment_room room;
+    const auto pieces = fragment(current, network_.buffers, room);
+    const auto unsent = pieces.subspan(transmit(*way.port, pieces));
+    rte_pktmbuf_free_bulk(unsent.data(), static_cast<unsigned>(unsent.size()));
+    if (pieces.empty() || !unsent.empty()) {
+        refund(current);
+        discard(current, pieces.empty() ? drop_reason::no_buffer : drop_reason::transmit_queue_full);
+    } else {
+        count_forwarded(current);
+        rte_pktmbuf_free(current.buffer);
+    }
+}
+
+void dispatcher::flush(outlet& way) {
+    const auto count = std::exchange(way.count, 0);
+    const auto sent = transmit(*way.port, std::span(way.frames).first(count));
+    for (std::size_t i = 0; i < sent; ++i) {
+        count_forwarded(*way.packets[i]);
+    }
+    for (std::size_t i = sent; i < count; ++i) {
+        refund(*way.packets[i]);
+        discard(*way.packets[i], drop_reason::transmit_queue_full);
+    }
+}
+
+std::size_t dispatcher::transmit(nic& port, std::span<rte_mbuf*> frames) const {
+    if (frames.empty()) {
+        return 0;
+    }
+    return queue_ < port.queues() ? port.transmit(queue_, frames)
+                                  : port.handover(queue_ % port.queues()).push(frames);
+}
+
+bool dispatcher::send_handed_over() {
+    bool moved = false;
+    for (auto& way : outlets_) {
+        if (queue_ >= way.port->queues()) {
+            continue;
+        }
+        if (way.handed.empty()) {
+            way.handed = way.port->handover(queue_).pop(way.handed_room);
+        }
+        const auto sent = transmit(*way.port, way.handed);
+        way.handed = way.handed.subspan(sent);
+        moved = moved || sent > 0;
+    }
+    return moved;
+}
+
+void dispatcher::hand_to_host(const packet& current) {
+    auto& policer = is_neighbour_traffic(current) ? neighbour_traffic_ : other_host_traffic_;
+    if (!policer.has_room(context_.now)) {
+        discard(current, drop_reason::host_rate_limit);
+        return;
+    }
+    policer.take(1, context_.now);
+    report_icmp_error(current, context_);
+    if (host_.inbox().push({current.buffer, current.interface})) {
+        counters_.to_host.add(current.frames);
+    } else {
+        discard(current, drop_reason::host_queue_full);
+    }
+}
+
+void dispatcher::discard(const packet& current, drop_reason reason) {
+    counters_.dropped(reason).add(current.frames);
+    rte_pktmbuf_free(current.buffer);
+}
+
+void dispatcher::count_forwarded(const packet& current) {
+    counters_.forwarded.add(current.frames);
+    counters_.forwarded_volume.add(current.volume);
+}
+
+}  // namespace mcrelay::dataplane

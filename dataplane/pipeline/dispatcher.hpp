@@ -1,0 +1,63 @@
+#pragma once
+
+#include <array>
+#include <cstdint>
+#include <span>
+#include <vector>
+
+#include "dataplane/limits/rate_policer.hpp"
+#include "dataplane/pipeline/counters.hpp"
+#include "dataplane/pipeline/stages.hpp"
+#include "dataplane/pipeline/waiting_room.hpp"
+#include "dataplane/port/host_path.hpp"
+#include "dataplane/port/network.hpp"
+
+namespace mcrelay::dataplane {
+
+// The last stage: carries out each verdict and counts it, so every packet ends under exactly one name.
+class dispatcher {
+public:
+    static constexpr std::uint8_t most_passes = 8;
+
+    dispatcher(std::size_t worker, network& interfaces, host_path& host,
+               std::uint32_t host_packets_per_second, stage_context& context, worker_counters& counters);
+
+    // Leaves in the burst the packets that go on to another pass through this relay.
+    void dispatch(burst& packets);
+    // Sends what other threads have left for this worker's queues. True if any frame moved.
+    bool send_handed_over();
+
+    waiting_room& waiting() { return waiting_; }
+
+private:
+    struct outlet {
+        nic* port = nullptr;
+        std::size_t count = 0;
+        std::array<rte_mbuf*, burst_size> frames{};
+        std::array<const packet*, burst_size> packets{};
+        // Taken from the port's handover and not yet accepted by its queue.
+        std::array<rte_mbuf*, burst_size> handed_room{};
+        std::span<rte_mbuf*> handed;
+    };
+
+    void forward(const packet& current);
+    void forward_in_fragments(const packet& current, outlet& way);
+    void flush(outlet& way);
+    std::size_t transmit(nic& port, std::span<rte_mbuf*> frames) const;
+    void hand_to_host(const packet& current);
+    void discard(const packet& current, drop_reason reason);
+    void count_forwarded(const packet& current);
+
+    std::uint16_t queue_;
+    network& network_;
+    host_path& host_;
+    stage_context& context_;
+    worker_counters& counters_;
+    std::vector<outlet> outlets_;
+    waiting_room waiting_;
+    // Apart, so that a flood of other traffic cannot starve address resolution.
+    rate_policer neighbour_traffic_;
+    rate_policer other_host_traffic_;
+};
+
+}  // namespace mcrelay::dataplane

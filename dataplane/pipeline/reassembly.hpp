@@ -1,0 +1,48 @@
+#pragma once
+
+#include <memory>
+
+#include "dataplane/pipeline/counters.hpp"
+#include "dataplane/pipeline/packet.hpp"
+
+struct rte_ip_frag_tbl;
+struct rte_ip_frag_death_row;
+
+namespace mcrelay::dataplane {
+
+// Makes one buffer of a chain, or of the fragments of an outer packet, so that later stages see only
+// whole packets. Each worker has its own, which relies on a NIC sending all fragments to one queue.
+class reassembly {
+public:
+    static constexpr unsigned most_packets = 256;
+    static constexpr unsigned most_fragments = RTE_LIBRTE_IP_FRAG_MAX_FRAG;
+    static constexpr milliseconds patience{1000};
+
+    reassembly(const topology& layout, const buffer_pool& large_buffers, worker_counters& counters);
+    ~reassembly();
+
+    // Parses what becomes whole.
+    void complete(burst& packets, instant now) {
+        for (auto& current : packets) {
+            if (current.result.next == fate::gather || current.result.next == fate::reassemble) [[unlikely]] {
+                complete(current, now);
+            }
+        }
+    }
+
+    void expire(instant now);
+
+private:
+    void complete(packet& current, instant now);
+    verdict gather(packet& current) const;
+    verdict add_fragment(packet& current, instant now);
+    void bury(drop_reason reason);
+
+    const topology& layout_;
+    const buffer_pool& large_buffers_;
+    worker_counters& counters_;
+    std::unique_ptr<rte_ip_frag_tbl, void (*)(rte_ip_frag_tbl*)> table_;
+    std::unique_ptr<rte_ip_frag_death_row> refused_;
+};
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,100 @@
+#include "dataplane/pipeline/splice_connection.hpp"
+
+#include "dataplane/pipeline/headers.hpp"
+
+namespace mcrelay::dataplane {
+
+std::uint32_t tcp_segment::first_byte() const {
+    return sequence + ((flags & tcp::syn) != 0 ? 1 : 0);
+}
+
+std::optional<drop_reason> splice_connection::follow(side from, const tcp_segment& segment,
+                                                     std::uint16_t listening_port) {
+    if ((segment.flags & (tcp::syn | tcp::ack)) == tcp::syn) [[unlikely]] {
+        return follow_syn(from, segment, listening_port);
+    }
+    const phase now = phase_;
+    if (now == phase::unused || segment.source_port != port_of(from)) [[unlikely]] {
+        return drop_reason::tcp_no_connection;
+    }
+    if ((segment.flags & tcp::syn) != 0) [[unlikely]] {
+        return follow_syn_ack(from, segment);
+    }
+    if (now == phase::syn_sent && segment.size > 0) [[unlikely]] {
+        return drop_reason::tcp_no_connection;
+    }
+    if (now == phase::syn_answered && from == client_) [[unlikely]] {
+        phase_ = phase::established;
+    }
+    return std::nullopt;
+}
+
+std::optional<drop_reason> splice_connection::follow_syn(side from, const tcp_segment& segment,
+                                                         std::uint16_t listening_port) {
+    const bool repeated = needs_reset() && from == client_ && segment.source_port == port_of(from) &&
+                          segment.sequence == directions_[from].initial_sequence;
+    if (repeated) {
+        return std::nullopt;
+    }
+    // Another program on the party's host must not be able to displace a live connection.
+    if (from != connecting_ || phase_ == phase::established) {
+        return drop_reason::tcp_unexpected_syn;
+    }
+    client_ = from;
+    ports_[from] = segment.source_port;
+    ports_[opposite(from)] = listening_port;
+    directions_[opposite(from)].finished = false;
+    start_direction(from, segment);
+    phase_ = phase::syn_sent;
+    return std::nullopt;
+}
+
+std::optional<drop_reason> splice_connection::follow_syn_ack(side from, const tcp_segment& segment) {
+    const phase now = phase_;
+    if (from == client_) {
+        return drop_reason::tcp_unexpected_syn;
+    }
+    if (now != phase::syn_sent && segment.sequence == directions_[from].initial_sequence) {
+        return std::nullopt;
+    }
+    // SYN cookies answer a repeated SYN with another number.
+    if (now > phase::syn_answered) {
+        return drop_reason::tcp_unexpected_syn;
+    }
+    start_direction(from, segment);
+    phase_ = phase::syn_answered;
+    return std::nullopt;
+}
+
+void splice_connection::start_direction(side from, const tcp_segment& syn) {
+    auto& own = directions_[from];
+    own.initial_sequence = syn.sequence;
+    own.fin_sequence.reset();
+    own.finished = false;
+    own.ledger.restart(syn.first_byte());
+}
+
+void splice_connection::note_passed(side from, const tcp_segment& segment) {
+    auto& own = directions_[from];
+    if ((segment.flags & tcp::fin) != 0) [[unlikely]] {
+        own.fin_sequence = segment.first_byte() + segment.size;
+    }
+    // A FIN counts once all the data before it has passed.
+    if (own.fin_sequence == own.ledger.next_sequence()) [[unlikely]] {
+        own.finished = true;
+        if (directions_[opposite(from)].finished) {
+            phase_ = phase::over;
+        }
+    }
+    // The receiver heeds only an exact reset (RFC 5961 section 3.2).
+    if ((segment.flags & tcp::rst) != 0 &&
+        (phase_ != phase::established || segment.sequence == next_sequence(from))) {
+        phase_ = phase::over;
+    }
+}
+
+std::uint32_t splice_connection::next_sequence(side from) const {
+    return directions_[from].ledger.next_sequence() + (directions_[from].finished ? 1 : 0);
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,90 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <mutex>
+#include <optional>
+
+#include "common/drop_reason.hpp"
+#include "common/limits.hpp"
+#include "dataplane/limits/tcp_ledger.hpp"
+
+namespace mcrelay::dataplane {
+
+struct tcp_segment {
+    std::uint32_t sequence = 0;
+    std::uint16_t source_port = 0;
+    std::uint16_t size = 0;
+    std::uint8_t flags = 0;
+
+    [[nodiscard]] std::uint32_t first_byte() const;
+};
+
+// Follows the one TCP connection of a splice, just far enough to charge each byte once and to reset it.
+class splice_connection {
+public:
+    // RSS keeps each direction on one worker, so this is never contended on a NIC. Where it is, the
+    // loser drops its segment instead of waiting.
+    class ownership {
+    public:
+        bool try_lock() { return !taken_.exchange(true, std::memory_order_acquire); }
+        void unlock() { taken_.store(false, std::memory_order_release); }
+
+    private:
+        std::atomic<bool> taken_{false};
+    };
+
+    // From the control thread, at any time.
+    void configure(side connecting, std::uint16_t largest_segment) {
+        connecting_ = connecting;
+        largest_segment_ = largest_segment;
+    }
+
+    // Needed for the three functions below.
+    [[nodiscard]] std::unique_lock<ownership> try_own(side from) {
+        return {directions_[from].owner, std::try_to_lock};
+    }
+
+    // Whether the segment belongs to the connection, or may start a new one towards `listening_port`.
+    [[nodiscard]] std::optional<drop_reason> follow(side from, const tcp_segment& segment,
+                                                    std::uint16_t listening_port);
+    [[nodiscard]] tcp_ledger& ledger(side from) { return directions_[from].ledger; }
+    void note_passed(side from, const tcp_segment& segment);
+
+    [[nodiscard]] std::uint16_t port_of(side party) const {
+        return ports_[party].load(std::memory_order_relaxed);
+    }
+    [[nodiscard]] std::uint16_t largest_segment() const {
+        return largest_segment_.load(std::memory_order_relaxed);
+    }
+
+    // For the control thread, once no worker can reach the connection.
+    [[nodiscard]] bool needs_reset() const { return phase_ != phase::unused && phase_ != phase::over; }
+    // What the other side expects next from this one.
+    [[nodiscard]] std::uint32_t next_sequence(side from) const;
+
+private:
+    enum class phase : std::uint8_t { unused, syn_sent, syn_answered, established, over };
+
+    struct alignas(64) direction {
+        ownership owner;
+        std::atomic<bool> finished{false};
+        std::uint32_t initial_sequence = 0;
+        std::optional<std::uint32_t> fin_sequence;
+        tcp_ledger ledger;
+    };
+
+    std::optional<drop_reason> follow_syn(side from, const tcp_segment& segment,
+                                          std::uint16_t listening_port);
+    std::optional<drop_reason> follow_syn_ack(side from, const tcp_segment& segment);
+    void start_direction(side from, const tcp_segment& syn);
+
+    std::atomic<phase> phase_{phase::unused};
+    std::atomic<side> connecting_{caller};
+    std::atomic<side> client_{caller};
+    std::atomic<std::uint16_t> largest_segment_{0};
+    per_side<std::atomic<std::uint16_t>> ports_{};
+    per_side<direction> directions_;
+};
+
+}  // namespace mcrelay::dataplane

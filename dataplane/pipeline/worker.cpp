@@ -1,0 +1,138 @@
+#include "dataplane/pipeline/worker.hpp"
+
+#include <algorithm>
+#include <thread>
+
+#include <rte_launch.h>
+#include <rte_pause.h>
+
+#include "dataplane/port/eal.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+using std::chrono::microseconds;
+
+constexpr milliseconds between_chores{50};
+constexpr microseconds spin_before_sleep{200};
+constexpr microseconds longest_sleep{1000};
+
+static_assert(network::buffers_per_worker >=
+              waiting_room::capacity + std::size_t{reassembly::most_packets} * reassembly::most_fragments +
+                  1024);
+
+}  // namespace
+
+worker::worker(unsigned index, const config& settings, const fast_path& shared)
+    : index_(index),
+      backs_off_(settings.dataplane.idle_backoff),
+      shared_(shared),
+      context_{.layout = shared.interfaces.layout,
+               .rules = shared.rules,
+               .control = shared.control,
+               .warn_percent = settings.limits.warn_percent,
+               .workers = static_cast<std::uint16_t>(std::bit_ceil(settings.dataplane.cores.size())),
+               .next_identifier = static_cast<std::uint16_t>(index)},
+      reassembly_(shared.interfaces.layout, shared.interfaces.large_buffers, counters_),
+      dispatcher_(index, shared.interfaces, shared.host, settings.dataplane.host_packets_per_second, context_,
+                  counters_) {
+    const auto start = [](void* self) {
+        static_cast<worker*>(self)->run();
+        return 0;
+    };
+    rte_eal_remote_launch(start, this, lcore_of_worker(index_));
+}
+
+worker::~worker() {
+    stopping_ = true;
+    rte_eal_wait_lcore(lcore_of_worker(index_));
+}
+
+void worker::process(burst& packets) {
+    while (!packets.empty()) {
+        parse_headers(packets, context_.layout);
+        reassembly_.complete(packets, context_.now);
+        find_rules(packets, context_.rules);
+        check_paths(packets, context_);
+        meter(packets, context_);
+        rewrite_headers(packets, context_);
+        dispatcher_.dispatch(packets);
+    }
+}
+
+void worker::run() {
+    shared_.grace.go_online(index_);
+    context_.now = monotonic_clock::now();
+    instant last_busy = context_.now;
+    while (!stopping_.load(std::memory_order_relaxed)) {
+        const bool busy = poll();
+        shared_.grace.pass(index_);
+        if (!busy) {
+            rest(last_busy);
+        }
+        const instant began = std::exchange(context_.now, monotonic_clock::now());
+        if (busy) {
+            counters_.busy_ns.add(static_cast<std::uint64_t>((context_.now - began).count()));
+            last_busy = context_.now;
+        }
+    }
+    shared_.grace.go_offline(index_);
+}
+
+bool worker::poll() {
+    const auto path_changes = shared_.control.path_changes.load(std::memory_order_acquire);
+    if (context_.now >= next_chores_ || path_changes != path_changes_seen_) [[unlikely]] {
+        next_chores_ = context_.now + between_chores;
+        path_changes_seen_ = path_changes;
+        reassembly_.expire(context_.now);
+        retry_waiting();
+    }
+    bool busy = dispatcher_.send_handed_over();
+    for (std::size_t port = 0; port < shared_.interfaces.ports.size(); ++port) {
+        busy = receive(static_cast<port_index>(port)) || busy;
+    }
+    return busy;
+}
+
+bool worker::receive(port_index port) {
+    const auto& source = shared_.interfaces.ports[port];
+    if (index_ >= source.queues()) {
+        return false;
+    }
+    std::array<rte_mbuf*, burst_size> room;
+    const auto frames = source.receive(static_cast<std::uint16_t>(index_), room);
+    std::uint64_t bytes = 0;
+    for (rte_mbuf* frame : frames) {
+        bytes += frame->pkt_len;
+        burst_.add({.buffer = frame, .port = port});
+    }
+    counters_.received.add(frames.size());
+    counters_.received_bytes.add(bytes);
+    process(burst_);
+    return !frames.empty();
+}
+
+void worker::retry_waiting() {
+    for (const auto& waited : dispatcher_.waiting().take_all()) {
+        counters_.waiting.subtract(waited.frames);
+        burst_.add(waited);
+        if (burst_.size() == burst_size) {
+            process(burst_);
+        }
+    }
+    process(burst_);
+}
+
+// The sleep grows with the silence, so a gap in steady traffic costs little delay.
+void worker::rest(instant idle_since) {
+    const auto silence = context_.now - idle_since;
+    if (!backs_off_ || silence < spin_before_sleep) {
+        rte_pause();
+        return;
+    }
+    shared_.grace.go_offline(index_);
+    std::this_thread::sleep_for(std::min<instant::duration>(silence / 8, longest_sleep));
+    shared_.grace.go_online(index_);
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,98 @@
+#include "dataplane/port/host_path.hpp"
+
+#include <algorithm>
+#include <array>
+#include <vector>
+
+#include <poll.h>
+#include <pthread.h>
+#include <unistd.h>
+
+#include "dataplane/port/ethernet.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+constexpr std::size_t batch_size = 64;
+
+// Workers cannot wake this thread without a system call, so it looks, and less often when it is quiet.
+constexpr long shortest_pause_ns = 50'000;
+constexpr long longest_pause_ns = 2'000'000;
+
+}  // namespace
+
+host_path::host_path(network& interfaces)
+    : network_(interfaces),
+      inbox_(network::host_queue_capacity),
+      thread_([this](const std::stop_token& stop) { run(stop); }) {}
+
+void host_path::run(const std::stop_token& stop) {
+    pthread_setname_np(pthread_self(), "host");
+    std::vector<pollfd> devices;
+    devices.reserve(network_.hosts.size());
+    for (const auto& host : network_.hosts) {
+        devices.push_back({.fd = host.descriptor(), .events = POLLIN});
+    }
+    timespec pause{};
+    while (!stop.stop_requested()) {
+        ppoll(devices.data(), devices.size(), &pause, nullptr);
+        std::size_t frames = deliver_to_host();
+        for (std::size_t index = 0; index < devices.size(); ++index) {
+            if ((devices[index].revents & POLLERR) != 0) {
+                // Someone deleted the interface, and it would report that for ever.
+                devices[index].fd = -1;
+            } else if (devices[index].revents != 0) {
+                frames += collect_from_host(index);
+            }
+        }
+        pause.tv_nsec = frames > 0 ? 0 : std::clamp(pause.tv_nsec * 2, shortest_pause_ns, longest_pause_ns);
+    }
+}
+
+std::size_t host_path::deliver_to_host() {
+    std::array<host_frame, batch_size> room;
+    const auto frames = inbox_.pop(room);
+    for (const auto& [buffer, index] : frames) {
+        std::uint8_t* frame = data_of(buffer);
+        std::size_t size = buffer->data_len;
+        if (read16(frame + mac_pair_size) == RTE_ETHER_TYPE_VLAN) {
+            std::memmove(frame + vlan_tag_size, frame, mac_pair_size);
+            frame += vlan_tag_size;
+            size -= vlan_tag_size;
+        }
+        // What the kernel refuses shows in the host interface's own counters.
+        [[maybe_unused]] const auto written = write(network_.hosts[index].descriptor(), frame, size);
+        rte_pktmbuf_free(buffer);
+    }
+    return frames.size();
+}
+
+std::size_t host_path::collect_from_host(std::size_t index) {
+    const auto& out = network_.layout.interfaces[index];
+    std::size_t frames = 0;
+    for (; frames < batch_size; ++frames) {
+        rte_mbuf* buffer = network_.buffers.take();
+        const auto size = buffer == nullptr ? 0
+                                            : read(network_.hosts[index].descriptor(), data_of(buffer),
+                                                   rte_pktmbuf_tailroom(buffer));
+        if (size < static_cast<ssize_t>(ethernet_size)) {
+            rte_pktmbuf_free(buffer);
+            break;
+        }
+        set_size(buffer, static_cast<std::size_t>(size));
+        if (out.vlan != 0) {
+            rte_pktmbuf_prepend(buffer, vlan_tag_size);
+            std::uint8_t* frame = data_of(buffer);
+            std::memmove(frame, frame + vlan_tag_size, mac_pair_size);
+            prepend_vlan_tag(frame + mac_pair_size + vlan_tag_size, out.vlan, 0);
+        }
+        if (network_.ports[out.port].handover(0).push(buffer)) {
+            from_host_.fetch_add(1, std::memory_order_relaxed);
+        } else {
+            rte_pktmbuf_free(buffer);
+        }
+    }
+    return frames;
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,39 @@
+#pragma once
+
+#include <atomic>
+#include <cstdint>
+#include <thread>
+
+#include "dataplane/port/network.hpp"
+#include "dataplane/port/ring.hpp"
+
+namespace mcrelay::dataplane {
+
+struct host_frame {
+    rte_mbuf* buffer = nullptr;
+    std::uint32_t interface = 0;
+};
+
+// A thread that carries frames between the workers and the host interfaces, so that no worker makes a
+// system call for them.
+class host_path {
+public:
+    explicit host_path(network& interfaces);
+
+    ring<host_frame>& inbox() { return inbox_; }
+    [[nodiscard]] std::uint64_t frames_from_host() const {
+        return from_host_.load(std::memory_order_relaxed);
+    }
+
+private:
+    void run(const std::stop_token& stop);
+    std::size_t deliver_to_host();
+    std::size_t collect_from_host(std::size_t index);
+
+    network& network_;
+    ring<host_frame> inbox_;
+    std::atomic<std::uint64_t> from_host_{0};
+    std::jthread thread_;
+};
+
+}  // namespace mcrelay::dataplane

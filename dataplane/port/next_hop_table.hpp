@@ -1,0 +1,58 @@
+#pragma once
+
+#include <cstdint>
+#include <map>
+#include <optional>
+#include <utility>
+
+#include "dataplane/port/netlink.hpp"
+#include "dataplane/port/next_hop.hpp"
+#include "dataplane/port/topology.hpp"
+
+namespace mcrelay::dataplane {
+
+struct route {
+    interface_index interface = 0;
+    ip_address next_hop;
+    std::uint16_t mtu = 0;
+
+    bool operator==(const route&) const = default;
+};
+
+// Routes and neighbours as the kernel has them, for the control thread. The kernel is asked once for
+// each leg, which honours policy rules and multipath routes and keeps look-ups out of the fast path.
+class next_hop_table {
+public:
+    struct changes {
+        bool routes = false;
+        // A next hop became usable.
+        bool resolved = false;
+    };
+
+    next_hop_table(const netlink& kernel, const topology& layout) : kernel_(kernel), layout_(layout) {}
+
+    // The best route through a host interface.
+    [[nodiscard]] std::optional<route> find_route(const ip_address& destination,
+                                                  std::optional<local_index> source, bool pinned) const;
+
+    // Starts resolving it at once, so that it is usually known before the first packet.
+    next_hop& acquire(const route& way);
+    // Only once no worker can reach it through the caller's rules.
+    void release(next_hop& hop);
+
+    void resolve(interface_index interface, const ip_address& address);
+    changes follow_kernel();
+
+private:
+    [[nodiscard]] std::optional<interface_index> interface_of(int link) const;
+    bool learn(const kernel_neighbour& neighbour);
+
+    const netlink& kernel_;
+    const topology& layout_;
+    netlink_monitor monitor_;
+    std::map<std::pair<interface_index, ip_address>, next_hop> hops_;
+    bool resolved_ = false;
+    bool warned_of_overflow_ = false;
+};
+
+}  // namespace mcrelay::dataplane

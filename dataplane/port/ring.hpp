@@ -1,0 +1,44 @@
+#pragma once
+
+#include <cstddef>
+#include <memory>
+#include <span>
+#include <type_traits>
+
+#include <rte_ring_elem.h>
+
+namespace mcrelay::dataplane {
+
+struct ring_deleter {
+    void operator()(rte_ring* handle) const;
+};
+
+std::unique_ptr<rte_ring, ring_deleter> make_ring(unsigned item_size, unsigned capacity);
+
+// A bounded queue from any threads to one.
+template <typename Item>
+class ring {
+    static constexpr unsigned item_size = sizeof(Item[1]);
+    static_assert(std::is_trivially_copyable_v<Item> && item_size % 4 == 0);
+
+public:
+    explicit ring(unsigned capacity) : handle_(make_ring(item_size, capacity)) {}
+
+    // How many of the first items fitted.
+    std::size_t push(std::span<const Item> items) {
+        return rte_ring_mp_enqueue_burst_elem(handle_.get(), static_cast<const void*>(items.data()),
+                                              item_size, static_cast<unsigned>(items.size()), nullptr);
+    }
+    bool push(const Item& item) { return push(std::span(&item, 1)) == 1; }
+
+    std::span<Item> pop(std::span<Item> room) {
+        return room.first(rte_ring_sc_dequeue_burst_elem(handle_.get(), static_cast<void*>(room.data()),
+                                                         item_size, static_cast<unsigned>(room.size()),
+                                                         nullptr));
+    }
+
+private:
+    std::unique_ptr<rte_ring, ring_deleter> handle_;
+};
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,97 @@
+#include "dataplane/sessions/compile_rule.hpp"
+
+#include <algorithm>
+
+#include "dataplane/pipeline/checksum.hpp"
+#include "dataplane/pipeline/headers.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+bool has_latched_port(const live_leg& leg) {
+    return leg.latched && leg.wanted.carrier == transport::gre_in_udp;
+}
+
+std::uint32_t outgoing_selector(const live_leg& leg) {
+    if (leg.wanted.carrier == transport::keyed_gre) {
+        return leg.wanted.gre_key;
+    }
+    return static_cast<std::uint32_t>(leg.wanted.local_port) << 16U |
+           (has_latched_port(leg) ? leg.latched->port : leg.wanted.remote_port);
+}
+
+std::uint16_t accepted_source_port(const live_leg& leg) {
+    if (leg.latch_open || leg.wanted.carrier == transport::keyed_gre) {
+        return 0;
+    }
+    // Two passes must name each other, or an offer could point into someone else's call.
+    if (leg.stays_inside) {
+        return leg.wanted.remote_port;
+    }
+    return has_latched_port(leg) ? leg.latched->port : leg.wanted.source_port;
+}
+
+// A party's address is believed only on the networks where that party can be.
+std::uint16_t accepted_interfaces(const live_leg& leg, const topology& layout) {
+    if (leg.stays_inside) {
+        return UINT16_MAX;
+    }
+    const unsigned own = 1U << layout.locals[leg.key.local].interface;
+    return static_cast<std::uint16_t>(leg.way ? own | 1U << leg.way->interface : own);
+}
+
+rule_state state_of(const live_session& session, const live_leg& leg, side from) {
+    if (leg.latch_open) {
+        return rule_state::awaiting_latch;
+    }
+    if (!leg.wanted.may_send) {
+        return rule_state::on_hold;
+    }
+    return session.gate_closed[from] ? rule_state::gate_closed : rule_state::open;
+}
+
+}  // namespace
+
+flow_key current_key(const live_leg& leg, side owner, const topology& layout) {
+    auto key = key_of(leg.wanted, owner, layout.locals);
+    if (!leg.latch_open) {
+        key.remote = leg.remote();
+    }
+    return key;
+}
+
+rule compile_rule(const live_session& session, const live_flow& flow, side from, const topology& layout) {
+    const auto& in = flow.legs[from];
+    const auto& out = flow.legs[opposite(from)];
+    const auto address_change = checksum::of(out.wanted.local) + checksum::of(out.remote()) -
+                                checksum::of(in.wanted.local) - checksum::of(in.remote());
+    return {
+        .meter = session.meter,
+        .policer = session.policer.get(),
+        .splice = flow.splice.get(),
+        .hop = out.hop,
+        .remote = out.remote(),
+        .selector = outgoing_selector(out),
+        .address_change = address_change.folded(),
+        .mtu = out.mtu(),
+        .local = out.key.local,
+        .carrier = out.wanted.carrier,
+        .source_port = accepted_source_port(in),
+        .interfaces = accepted_interfaces(in, layout),
+        .state = state_of(session, in, from),
+        .from = from,
+        .stays_inside = out.stays_inside,
+        .to_ipv6 = !out.remote().is_v4(),
+    };
+}
+
+std::uint16_t largest_segment(const live_flow& flow) {
+    std::size_t largest = UINT16_MAX;
+    for (const auto& leg : flow.legs) {
+        const std::size_t headers = (leg.remote().is_v4() ? ipv4::size : ipv6::size) + tcp::size;
+        largest = leg.mtu() > headers ? std::min(largest, leg.mtu() - headers) : largest;
+    }
+    return static_cast<std::uint16_t>(largest);
+}
+
+}  // namespace mcrelay::dataplane

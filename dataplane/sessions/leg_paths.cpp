@@ -1,0 +1,143 @@
+#include "dataplane/sessions/leg_paths.hpp"
+
+#include <algorithm>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+// RFC 1191 section 6.3 and RFC 8201 section 4.
+constexpr std::chrono::minutes path_mtu_lifetime{10};
+constexpr std::uint32_t smallest_ipv4_mtu = 576;
+constexpr std::uint32_t smallest_ipv6_mtu = 1280;
+
+}  // namespace
+
+std::optional<route> leg_paths::route_of(const live_leg& leg) const {
+    if (leg.stays_inside) {
+        return std::nullopt;
+    }
+    return hops_.find_route(leg.remote(), layout_.locals.find(leg.wanted.local), leg.wanted.pinned);
+}
+
+live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old) const {
+    if (!layout_.locals.find(wanted.local) ||
+        (wanted.carrier != transport::keyed_gre && !layout_.is_media_port(wanted.local_port))) {
+        fail(error_kind::invalid_input, "{} is not one of the dataplane's media addresses",
+             ip_endpoint{wanted.local, wanted.local_port}.to_string());
+    }
+    const bool same_path = old != nullptr && old->wanted.local == wanted.local &&
+                           old->wanted.remote == wanted.remote && old->wanted.pinned == wanted.pinned &&
+                           old->wanted.carrier == wanted.carrier &&
+                           old->wanted.latch.has_value() == wanted.latch.has_value();
+    if (same_path) {
+        live_leg leg = *old;
+        // A reopened latch goes on sending to the old place until it finds the new one.
+        leg.latch_open = leg.latch_open || old->wanted.latch != wanted.latch;
+        leg.wanted = wanted;
+        return leg;
+    }
+    live_leg leg{.wanted = wanted,
+                 .latch_open = wanted.latch.has_value(),
+                 .stays_inside = layout_.locals.find(wanted.remote).has_value()};
+    leg.way = route_of(leg);
+    return leg;
+}
+
+std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
+                                       const std::vector<live_flow>& old_flows) const {
+    std::vector<live_flow> flows;
+    flows.reserve(wanted.size());
+    for (const auto& rules : wanted) {
+        const auto found = std::ranges::find(old_flows, rules.id, &live_flow::id);
+        const live_flow* old = found == old_flows.end() ? nullptr : &*found;
+        auto& flow = flows.emplace_back(live_flow{.id = rules.id, .connecting = rules.connecting});
+        for (const side party : both_sides) {
+            flow.legs[party] = plan_leg(rules.legs[party], old == nullptr ? nullptr : &old->legs[party]);
+        }
+        if (rules.legs[caller].carrier == transport::tcp) {
+            flow.splice = old != nullptr && old->splice ? old->splice : std::make_shared<splice_connection>();
+        }
+    }
+    return flows;
+}
+
+// `change` edits a copy of each leg, and says whether it did.
+template <typename Change>
+void leg_paths::revise(live_session& session, Change change) {
+    auto flows = session.flows;
+    bool changed = false;
+    for (auto& flow : flows) {
+        for (auto& leg : flow.legs) {
+            changed = change(leg) || changed;
+        }
+    }
+    if (!changed) {
+        return;
+    }
+    try {
+        publisher_.check(session.meter, flows);
+    } catch (const error& refusal) {
+        log::debug("session {:x} keeps its old path: {}", session.id, refusal.what());
+        return;
+    }
+    publisher_.publish(session, std::move(flows));
+}
+
+void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
+    revise(session, [&](live_leg& leg) {
+        auto open_key = candidate.key;
+        open_key.remote = leg.key.remote.is_unspecified() ? leg.key.remote : open_key.remote;
+        if (!leg.latch_open || leg.key != open_key) {
+            return false;
+        }
+        leg.latch_open = false;
+        leg.latched = {candidate.key.remote, candidate.source_port};
+        leg.way = route_of(leg);
+        leg.path_mtu.reset();
+        return true;
+    });
+}
+
+void leg_paths::note(live_session& session, const icmp_error& report, instant now) {
+    for (auto& flow : session.flows) {
+        for (auto& leg : flow.legs) {
+            leg.icmp_errors += leg.key == report.key ? 1 : 0;
+        }
+    }
+    const auto mtu = std::max(report.mtu, report.key.remote.is_v4() ? smallest_ipv4_mtu : smallest_ipv6_mtu);
+    revise(session, [&](live_leg& leg) {
+        if (leg.key != report.key || report.mtu == 0 || mtu >= leg.mtu()) {
+            return false;
+        }
+        leg.path_mtu = static_cast<std::uint16_t>(mtu);
+        path_mtu_expiries_[session.id] = now + path_mtu_lifetime;
+        return true;
+    });
+}
+
+void leg_paths::reroute(live_session& session) {
+    revise(session, [&](live_leg& leg) {
+        const auto way = route_of(leg);
+        return std::exchange(leg.way, way) != way;
+    });
+}
+
+void leg_paths::forget_path_mtu(live_session& session) {
+    revise(session, [](live_leg& leg) { return std::exchange(leg.path_mtu, std::nullopt).has_value(); });
+}
+
+std::vector<session_id> leg_paths::take_expired(instant now) {
+    std::vector<session_id> expired;
+    std::erase_if(path_mtu_expiries_, [&](const auto& entry) {
+        if (entry.second <= now) {
+            expired.push_back(entry.first);
+        }
+        return entry.second <= now;
+    });
+    return expired;
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <map>
+#include <vector>
+
+#include "dataplane/pipeline/mailbox.hpp"
+#include "dataplane/port/next_hop_table.hpp"
+#include "dataplane/sessions/live_session.hpp"
+#include "dataplane/sessions/rule_publisher.hpp"
+
+namespace mcrelay::dataplane {
+
+// Where each leg's party is and how to get there: routes, latches and path MTUs.
+class leg_paths {
+public:
+    leg_paths(const topology& layout, const next_hop_table& hops, rule_publisher& publisher)
+        : layout_(layout), hops_(hops), publisher_(publisher) {}
+
+    // New flows that keep what the old ones with the same id have learned. Throws for a leg whose
+    // address or port is not the relay's.
+    [[nodiscard]] std::vector<live_flow> plan(const std::vector<flow_rules>& wanted,
+                                              const std::vector<live_flow>& old_flows) const;
+
+    // Each publishes what it changes. If the rule table refuses, the old rules stay.
+    void latch(live_session& session, const latch_candidate& candidate);
+    void note(live_session& session, const icmp_error& report, instant now);
+    void reroute(live_session& session);
+    void forget_path_mtu(live_session& session);
+
+    // The sessions whose path MTU is old enough to try the full size again.
+    std::vector<session_id> take_expired(instant now);
+
+private:
+    [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old) const;
+    [[nodiscard]] std::optional<route> route_of(const live_leg& leg) const;
+    template <typename Change>
+    void revise(live_session& session, Change change);
+
+    const topology& layout_;
+    const next_hop_table& hops_;
+    rule_publisher& publisher_;
+    std::map<session_id, instant> path_mtu_expiries_;
+};
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,215 @@
+#include "dataplane/sessions/link_server.hpp"
+
+#include <deque>
+#include <random>
+
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/posix/stream_descriptor.hpp>
+#include <boost/asio/steady_timer.hpp>
+
+#include "common/daemon.hpp"
+#include "common/error.hpp"
+#include "common/link/channel.hpp"
+#include "common/link/codec.hpp"
+#include "common/log.hpp"
+
+namespace mcrelay::dataplane {
+namespace {
+
+namespace asio = boost::asio;
+using std::chrono::microseconds;
+
+// Workers cannot wake this thread without a system call, so it looks.
+constexpr microseconds between_polls{2000};
+constexpr microseconds between_polls_in_grace{50};
+
+class link_server {
+public:
+    link_server(asio::io_context& loop, const config& settings, const control_plane& parts)
+        : settings_(link::shared_settings(settings)),
+          parts_(parts),
+          listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
+          timer_(loop) {
+        accept();
+        poll();
+    }
+
+private:
+    void accept() {
+        listener_.async_accept([this](auto failure, link::channel::socket socket) {
+            if (!failure && peer_) {
+                log::warning("refused a second mcrelayd");
+            } else if (!failure) {
+                peer_ = std::make_shared<link::channel>(std::move(socket));
+                peer_->start([this](std::string_view bytes) { receive(bytes); },
+                             [this](const std::string& cause) {
+                                 log::warning("lost mcrelayd ({}); sessions and their limits go on", cause);
+                                 greeted_ = false;
+                                 peer_.reset();
+                             });
+            }
+            accept();
+        });
+    }
+
+    void poll() {
+        const auto now = monotonic_clock::now();
+        const bool more = parts_.sessions.poll(now);
+        parts_.reporter.sample(now);
+        send_events();
+        poll_in(more ? microseconds(0) : parts_.grace.is_pending() ? between_polls_in_grace : between_polls);
+    }
+
+    void poll_in(microseconds delay) {
+        timer_.expires_after(delay);
+        timer_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                poll();
+            }
+        });
+    }
+
+    void receive(std::string_view bytes) {
+        link::Request request;
+        link::parse(bytes, request);
+        link::FromDataplane answer;
+        auto& reply = *answer.mutable_reply();
+        reply.set_id(request.id());
+        if (request.has_acknowledge()) {
+            while (!unacknowledged_.empty() &&
+                   unacknowledged_.front().event().sequence() <= request.acknowledge()) {
+                unacknowledged_.pop_front();
+            }
+            return;
+        }
+        try {
+            carry_out(request, reply);
+        } catch (const error& refusal) {
+            reply.mutable_failure()->set_kind(static_cast<std::uint32_t>(refusal.kind()));
+            reply.mutable_failure()->set_message(refusal.what());
+        }
+        // If the session has ended, its last event must come first.
+        const bool about_an_ended_session =
+            request.has_remove() || request.has_sweep() || reply.has_failure();
+        if (about_an_ended_session) {
+            reply_after_grace(std::move(answer));
+            return;
+        }
+        peer_->send(answer);
+        if (request.has_hello()) {
+            for (const auto& event : unacknowledged_) {
+                peer_->send(event);
+            }
+        }
+        send_events();
+    }
+
+    void carry_out(const link::Request& request, link::Reply& reply) {
+        const auto now = monotonic_clock::now();
+        if (!greeted_ && !request.has_hello()) {
+            fail(error_kind::wrong_state, "the dataplane expects a greeting first");
+        }
+        switch (request.kind_case()) {
+        case link::Request::kHello:
+            greet(request.hello());
+            reply.set_instance(instance_);
+            break;
+        case link::Request::kPut:
+            parts_.sessions.put(link::decode(request.put().rules()), request.put().create(), now);
+            add_report(request.put().rules().id(), now, reply);
+            break;
+        case link::Request::kRemove:
+            parts_.sessions.remove(request.remove(), now);
+            break;
+        case link::Request::kRead:
+            for (const auto id : request.read().ids()) {
+                add_report(id, now, reply);
+            }
+            break;
+        case link::Request::kSweep:
+            if (const auto removed = parts_.sessions.remove_unclaimed(now); removed > 0) {
+                log::warning("ended {} sessions that the new mcrelayd does not know", removed);
+            }
+            break;
+        case link::Request::kReadState:
+            parts_.reporter.describe(*reply.mutable_state());
+            break;
+        case link::Request::kRouteTo:
+            if (const auto way =
+                    parts_.hops.find_route(link::decode_address(request.route_to()), std::nullopt, false)) {
+                reply.set_interface(way->interface);
+            }
+            break;
+        default:
+            fail(error_kind::unsupported, "the dataplane is too old for this request; restart it");
+        }
+    }
+
+    void greet(const link::Hello& hello) {
+        if (hello.version() != link::protocol_version) {
+            fail(error_kind::unsupported, "the dataplane speaks version {} and mcrelayd {}; restart both",
+                 link::protocol_version, hello.version());
+        }
+        if (hello.settings() != settings_) {
+            fail(error_kind::wrong_state,
+                 "the dataplane runs with \"{}\" and mcrelayd with \"{}\"; restart both", settings_,
+                 hello.settings());
+        }
+        greeted_ = true;
+        parts_.sessions.release_claims();
+        log::info("mcrelayd connected");
+    }
+
+    void add_report(session_id id, instant now, link::Reply& reply) const {
+        if (const auto report = parts_.sessions.report(id, now)) {
+            link::encode(*report, *reply.add_reports());
+        }
+    }
+
+    void reply_after_grace(link::FromDataplane answer) {
+        parts_.grace.afterwards([this, answer = std::move(answer), asker = std::weak_ptr(peer_)] {
+            send_events();
+            if (const auto peer = asker.lock()) {
+                peer->send(answer);
+            }
+        });
+        if (timer_.expiry() > monotonic_clock::now() + between_polls_in_grace) {
+            poll_in(microseconds(0));
+        }
+    }
+
+    // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are.
+    void send_events() {
+        for (const auto& event : parts_.sessions.take_events()) {
+            auto& message = unacknowledged_.emplace_back();
+            link::encode(event, *message.mutable_event());
+            message.mutable_event()->set_sequence(++last_sequence_);
+            if (greeted_) {
+                peer_->send(message);
+            }
+        }
+    }
+
+    std::string settings_;
+    control_plane parts_;
+    asio::local::stream_protocol::acceptor listener_;
+    asio::steady_timer timer_;
+    std::shared_ptr<link::channel> peer_;
+    bool greeted_ = false;
+    std::uint64_t instance_ = std::uint64_t{std::random_device()()} << 32U | std::random_device()();
+    std::uint64_t last_sequence_ = 0;
+    std::deque<link::FromDataplane> unacknowledged_;
+};
+
+}  // namespace
+
+void serve_link(const config& settings, const control_plane& parts) {
+    asio::io_context loop(1);
+    link_server server(loop, settings, parts);
+    asio::posix::stream_descriptor stop_signal(loop, open_stop_signal().release());
+    stop_signal.async_wait(asio::posix::descriptor_base::wait_read, [&](auto) { loop.stop(); });
+    log::info("ready on {}", settings.dataplane_socket());
+    loop.run();
+}
+
+}  // namespace mcrelay::dataplane

@@ -1,0 +1,71 @@
+#pragma once
+
+#include <cstddef>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <set>
+#include <unordered_map>
+#include <vector>
+
+#include "common/config.hpp"
+#include "common/rules.hpp"
+#include "dataplane/sessions/leg_paths.hpp"
+#include "dataplane/sessions/live_session.hpp"
+#include "dataplane/sessions/rule_publisher.hpp"
+#include "dataplane/sessions/slab.hpp"
+
+namespace mcrelay::dataplane {
+
+// The dataplane's sessions, from their first rules to their last event. It ends them by itself, so
+// limits hold without mcrelayd.
+class session_table {
+public:
+    static std::size_t bytes_for(std::size_t sessions);
+
+    session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
+                  const table_memory& memory);
+
+    // Changes nothing if it throws.
+    void put(const session_rules& rules, bool create, instant now);
+    // The event of its end comes after a grace period, when its usage is final.
+    void remove(session_id id, instant now);
+    [[nodiscard]] std::optional<session_report> report(session_id id, instant now) const;
+
+    // For a new mcrelayd: the sessions that it does not put between these two are removed.
+    void release_claims();
+    std::size_t remove_unclaimed(instant now);
+
+    // Handles the workers' notices, the kernel's changes and the timers. True if work remains.
+    bool poll(instant now);
+
+    std::vector<session_event> take_events() { return std::exchange(events_, {}); }
+
+private:
+    live_session& add(session_id id, instant now);
+    [[nodiscard]] live_session* find(session_id id) const;
+    [[nodiscard]] live_session* owner_of(const flow_key& key) const;
+    void check_limits(live_session& session, const session_rules* new_rules, instant now);
+    void end(live_session& session, end_reason reason, instant now);
+    bool read_notices(instant now);
+    void handle(const notice& news, instant now);
+    bool follow_routes();
+
+    fast_path shared_;
+    next_hop_table& hops_;
+    unsigned warn_percent_;
+    slab<session_meter> meters_;
+    rule_publisher publisher_;
+    leg_paths paths_;
+    // By the position of their meter, which is all that a worker knows of them.
+    std::vector<std::shared_ptr<live_session>> sessions_;
+    std::unordered_map<session_id, live_session*> by_id_;
+    std::set<std::pair<instant, live_session*>> timers_;
+    std::vector<session_event> events_;
+    instant next_path_mtu_check_;
+    // Sessions are rerouted a few at a time, from the last to the first.
+    std::size_t left_to_reroute_ = 0;
+    bool routes_changed_ = false;
+};
+
+}  // namespace mcrelay::dataplane

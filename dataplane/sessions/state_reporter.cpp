@@ -1,0 +1,79 @@
+#include "dataplane/sessions/state_reporter.hpp"
+
+#include <algorithm>
+
+namespace mcrelay::dataplane {
+namespace {
+
+void describe_port(const nic& port, link::Port& message) {
+    const auto counters = port.counters();
+    message.set_device(port.device());
+    message.set_driver(port.driver());
+    message.set_mac(port.mac().to_string());
+    message.set_link_up(port.is_link_up());
+    message.set_received_packets(counters.ipackets);
+    message.set_received_bytes(counters.ibytes);
+    message.set_sent_packets(counters.opackets);
+    message.set_sent_bytes(counters.obytes);
+    message.set_missed_packets(counters.imissed);
+    message.set_receive_errors(counters.ierrors);
+    message.set_send_errors(counters.oerrors);
+}
+
+}  // namespace
+
+state_reporter::state_reporter(const config& settings, const fast_path& shared,
+                               const std::deque<worker>& workers)
+    : shared_(shared), workers_(workers) {
+    for (const unsigned core : settings.dataplane.cores) {
+        samples_.push_back({.core = core});
+    }
+}
+
+void state_reporter::sample(instant now) {
+    const auto elapsed = now - sampled_at_;
+    if (elapsed < std::chrono::seconds(1)) {
+        return;
+    }
+    sampled_at_ = now;
+    for (std::size_t i = 0; i < samples_.size(); ++i) {
+        const auto busy_ns = workers_[i].counters().busy_ns.read();
+        const auto gained = busy_ns - std::exchange(samples_[i].busy_ns, busy_ns);
+        samples_[i].load = std::min(1.0, static_cast<double>(gained) / static_cast<double>(elapsed.count()));
+    }
+}
+
+void state_reporter::describe(link::State& state) const {
+    const auto total = [&](auto pick) {
+        std::uint64_t sum = 0;
+        for (const auto& each : workers_) {
+            sum += std::invoke(pick, each.counters()).read();
+        }
+        return sum;
+    };
+    state.set_received_packets(total(&worker_counters::received));
+    state.set_received_bytes(total(&worker_counters::received_bytes));
+    state.set_forwarded_packets(total(&worker_counters::forwarded));
+    state.set_forwarded_bytes(total(&worker_counters::forwarded_volume));
+    state.set_to_host_packets(total(&worker_counters::to_host));
+    state.set_waiting_packets(total(&worker_counters::waiting));
+    state.set_from_host_packets(shared_.host.frames_from_host());
+    for (std::size_t i = 0; i < drop_reason_names.size(); ++i) {
+        auto& drops = *state.add_drops();
+        drops.set_reason(std::string(drop_reason_names[i]));
+        drops.set_packets(
+            total([i](const worker_counters& counters) -> const counter& { return counters.drops[i]; }));
+    }
+    for (const auto& port : shared_.interfaces.ports) {
+        describe_port(port, *state.add_ports());
+    }
+    for (std::size_t i = 0; i < samples_.size(); ++i) {
+        auto& message = *state.add_workers();
+        message.set_core(samples_[i].core);
+        message.set_received_packets(workers_[i].counters().received.read());
+        message.set_busy_ns(workers_[i].counters().busy_ns.read());
+        message.set_load(samples_[i].load);
+    }
+}
+
+}  // namespace mcrelay::dataplane

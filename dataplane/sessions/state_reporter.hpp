@@ -1,0 +1,34 @@
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <vector>
+
+#include "common/link.pb.h"
+#include "dataplane/pipeline/worker.hpp"
+
+namespace mcrelay::dataplane {
+
+// Sums up the counters of workers and ports. Its cost does not depend on the number of sessions.
+class state_reporter {
+public:
+    state_reporter(const config& settings, const fast_path& shared, const std::deque<worker>& workers);
+
+    // Call it often: it measures the load once a second.
+    void sample(instant now);
+    void describe(link::State& state) const;
+
+private:
+    struct load_sample {
+        unsigned core = 0;
+        std::uint64_t busy_ns = 0;
+        double load = 0;
+    };
+
+    fast_path shared_;
+    const std::deque<worker>& workers_;
+    std::vector<load_sample> samples_;
+    instant sampled_at_ = monotonic_clock::now();
+};
+
+}  // namespace mcrelay::dataplane
