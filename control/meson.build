@@ -1,3 +1,21 @@
 subdir('body')
+subdir('session')
 subdir('api')
 subdir('cli')
+
+executable(
+  'mcrelayd',
+  'api/event_streams.cpp',
+  'api/grpc_server.cpp',
+  'api/replies.cpp',
+  'api/requests.cpp',
+  'main.cpp',
+  'metrics/exporter.cpp',
+  'metrics/families.cpp',
+  'service/call_turns.cpp',
+  'service/dataplane_link.cpp',
+  'service/naming.cpp',
+  'service/relay.cpp',
+  dependencies: [api_proto, body, daemon, session, dependency('prometheus-cpp-pull', include_type: 'system')],
+  install: true,
+)

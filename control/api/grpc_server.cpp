@@ -1,0 +1,201 @@
+#include "control/api/grpc_server.hpp"
+
+#include <array>
+#include <atomic>
+
+#include <boost/asio/co_spawn.hpp>
+#include <grpc/support/log.h>
+#include <grpcpp/security/server_credentials.h>
+#include <grpcpp/server.h>
+#include <grpcpp/server_builder.h>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+#include "common/text.hpp"
+#include "control/api/event_streams.hpp"
+#include "control/api/relay.grpc.pb.h"
+#include "control/api/replies.hpp"
+#include "control/api/requests.hpp"
+
+namespace mcrelay::control::api {
+namespace {
+
+constexpr int largest_request = 128 * 1024;
+constexpr int most_requests_at_once = 4096;
+
+struct outcome {
+    grpc::StatusCode code;
+    std::string_view name;
+};
+
+// In the order of error_kind.
+constexpr std::array<outcome, 8> outcomes{{
+    {grpc::INVALID_ARGUMENT, "invalid_argument"},
+    {grpc::NOT_FOUND, "not_found"},
+    {grpc::ALREADY_EXISTS, "already_exists"},
+    {grpc::RESOURCE_EXHAUSTED, "resource_exhausted"},
+    {grpc::FAILED_PRECONDITION, "failed_precondition"},
+    {grpc::UNIMPLEMENTED, "unimplemented"},
+    {grpc::UNAVAILABLE, "unavailable"},
+    {grpc::INTERNAL, "internal"},
+}};
+static_assert(outcomes.size() == static_cast<std::size_t>(error_kind::system) + 1);
+
+error error_in(const std::exception_ptr& thrown) {
+    try {
+        std::rethrow_exception(thrown);
+    } catch (const error& refusal) {
+        return refusal;
+    } catch (const std::exception& fault) {
+        log::error("a request failed unexpectedly: {}", fault.what());
+        return {error_kind::system, fault.what()};
+    }
+}
+
+}  // namespace
+
+class grpc_server::service final : public v1::Relay::CallbackService {
+    using context = grpc::CallbackServerContext;
+    using reactor = grpc::ServerUnaryReactor;
+
+public:
+    service(boost::asio::io_context& loop, const config& settings, relay& core, request_observer observer)
+        : loop_(loop),
+          core_(core),
+          observer_(std::move(observer)),
+          encoder_(settings),
+          streams_(loop, core.events(), encoder_) {}
+
+    std::unique_ptr<grpc::Server> server;
+
+    reactor* GetStatus(context* call, const v1::GetStatusRequest* /*request*/, v1::Status* reply) override {
+        return serve("GetStatus", call, reply, [this] { return core_.state(); });
+    }
+
+    reactor* Offer(context* call, const v1::OfferRequest* request, v1::NegotiationReply* reply) override {
+        return serve("Offer", call, reply, [this, request] { return core_.offer(decode(*request)); });
+    }
+
+    reactor* Answer(context* call, const v1::AnswerRequest* request, v1::NegotiationReply* reply) override {
+        return serve("Answer", call, reply, [this, request] { return core_.answer(decode(*request)); });
+    }
+
+    reactor* Rollback(context* call, const v1::RollbackRequest* request, v1::Session* reply) override {
+        return serve("Rollback", call, reply,
+                     [this, request] { return core_.roll_back(decode(request->session())); });
+    }
+
+    reactor* SetLimits(context* call, const v1::SetLimitsRequest* request, v1::Session* reply) override {
+        return serve("SetLimits", call, reply, [this, request] {
+            return core_.set_limits(decode(request->session()), decode(request->limits()));
+        });
+    }
+
+    reactor* SetGate(context* call, const v1::SetGateRequest* request, v1::Session* reply) override {
+        return serve("SetGate", call, reply, [this, request] {
+            return core_.set_gates(decode(request->session()), decode(*request));
+        });
+    }
+
+    reactor* GetSession(context* call, const v1::GetSessionRequest* request, v1::Session* reply) override {
+        return serve("GetSession", call, reply,
+                     [this, request] { return core_.show(decode(request->session())); });
+    }
+
+    reactor* ListSessions(context* call, const v1::ListSessionsRequest* request,
+                          v1::ListSessionsReply* reply) override {
+        return serve("ListSessions", call, reply,
+                     [this, request] { return core_.list(page_start_of(*request), page_size_of(*request)); });
+    }
+
+    reactor* DeleteSession(context* call, const v1::DeleteSessionRequest* request,
+                           v1::DeleteSessionReply* reply) override {
+        return serve("DeleteSession", call, reply,
+                     [this, request] { return core_.remove(decode(request->session())); });
+    }
+
+    reactor* GetStats(context* call, const v1::GetStatsRequest* /*request*/, v1::Stats* reply) override {
+        return serve("GetStats", call, reply, [this] { return core_.state(); });
+    }
+
+    grpc::ServerWriteReactor<v1::Event>* WatchEvents(context* /*call*/,
+                                                     const v1::WatchEventsRequest* request) override {
+        return streams_.open(request->has_after_sequence() ? std::optional(request->after_sequence())
+                                                           : std::nullopt);
+    }
+
+private:
+    template <typename Reply, typename Start>
+    awaitable<void> run(Reply* reply, Start start) {
+        if (in_progress_ > most_requests_at_once) {
+            fail(error_kind::no_capacity, "over {} requests are in progress", most_requests_at_once);
+        }
+        auto result = co_await start();
+        encoder_.encode(std::move(result), *reply);
+    }
+
+    template <typename Reply, typename Start>
+    reactor* serve(std::string_view method, context* call, Reply* reply, Start start) {
+        return spawn(method, call->DefaultReactor(), run(reply, std::move(start)));
+    }
+
+    reactor* spawn(std::string_view method, reactor* call, awaitable<void> work) {
+        ++in_progress_;
+        const auto finish = [this, method, call,
+                             began = monotonic_clock::now()](const std::exception_ptr& thrown) {
+            --in_progress_;
+            if (!thrown) {
+                observer_(method, "ok", monotonic_clock::now() - began);
+                call->Finish(grpc::Status::OK);
+                return;
+            }
+            const auto failure = error_in(thrown);
+            const auto& [code, name] = outcomes[static_cast<std::size_t>(failure.kind())];
+            log::debug("{} failed: {}", method, failure.what());
+            observer_(method, name, monotonic_clock::now() - began);
+            call->Finish({code, printable(failure.what())});
+        };
+        boost::asio::co_spawn(loop_, std::move(work), finish);
+        return call;
+    }
+
+    boost::asio::io_context& loop_;
+    relay& core_;
+    request_observer observer_;
+    reply_encoder encoder_;
+    event_streams streams_;
+    std::atomic<int> in_progress_{0};
+};
+
+grpc_server::grpc_server(boost::asio::io_context& loop, const config& settings, relay& core,
+                         request_observer observer)
+    : service_(std::make_unique<service>(loop, settings, core, std::move(observer))) {
+    gpr_set_log_function([](gpr_log_func_args* line) { log::warning("gRPC: {}", line->message); });
+    // gRPC reads the address as a URI.
+    std::string address = "unix:";
+    for (const char letter : settings.control_socket()) {
+        address += std::isalnum(static_cast<unsigned char>(letter)) != 0
+                       ? std::string(1, letter)
+                       : fmt::format("%{:02x}", static_cast<unsigned char>(letter));
+    }
+    grpc::ServerBuilder builder;
+    builder.AddListeningPort(address, grpc::InsecureServerCredentials());
+    builder.SetMaxReceiveMessageSize(largest_request);
+    builder.RegisterService(service_.get());
+    service_->server = builder.BuildAndStart();
+    if (!service_->server) {
+        fail(error_kind::system, "cannot listen on {}", settings.control_socket());
+    }
+}
+
+grpc_server::~grpc_server() {
+    // Before the service that it calls.
+    service_->server.reset();
+}
+
+void grpc_server::stop() {
+    // Event streams never end by themselves, so they are cancelled after a moment.
+    service_->server->Shutdown(std::chrono::system_clock::now() + milliseconds(200));
+}
+
+}  // namespace mcrelay::control::api

@@ -1,0 +1,227 @@
+#include "control/api/replies.hpp"
+
+#include "common/error.hpp"
+
+namespace mcrelay::control::api {
+namespace {
+
+// The API's enums are ours in the same order, after a value for "unspecified".
+template <typename ApiEnum, typename Enum>
+constexpr ApiEnum as(Enum value) {
+    return static_cast<ApiEnum>(static_cast<int>(value) + 1);
+}
+static_assert(as<v1::Role>(callee) == v1::ROLE_CALLEE);
+static_assert(as<v1::Transport>(transport::tcp) == v1::TRANSPORT_TCP);
+static_assert(as<v1::SessionState>(session_state::ended) == v1::SESSION_STATE_ENDED);
+static_assert(as<v1::SessionKind>(session_kind::mixed) == v1::SESSION_KIND_MIXED);
+static_assert(as<v1::LimitKind>(limit_kind::time) == v1::LIMIT_KIND_TIME);
+static_assert(as<v1::EndReason>(end_reason::dataplane_lost) == v1::END_REASON_DATAPLANE_LOST);
+static_assert(as<v1::EventType>(event_type::ended) == v1::EVENT_TYPE_ENDED);
+
+void encode_time(wall_time time, google::protobuf::Timestamp& message) {
+    const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
+    message.set_seconds(seconds.time_since_epoch().count());
+    message.set_nanos(
+        static_cast<std::int32_t>(std::chrono::floor<milliseconds>(time - seconds).count() * 1'000'000));
+}
+
+void encode_limits(const session_limits& limits, v1::Limits& message) {
+    const auto set = [&](void (v1::Limits::*setter)(std::uint64_t), std::uint64_t value) {
+        if (value != unlimited) {
+            (message.*setter)(value);
+        }
+    };
+    set(&v1::Limits::set_max_bytes, limits.bytes);
+    set(&v1::Limits::set_max_bytes_from_caller, limits.bytes_from[caller]);
+    set(&v1::Limits::set_max_bytes_from_callee, limits.bytes_from[callee]);
+    set(&v1::Limits::set_max_time_ms, limits.time_ms);
+    set(&v1::Limits::set_max_message_bytes, limits.message_bytes);
+    set(&v1::Limits::set_max_rate, limits.rate);
+    set(&v1::Limits::set_max_rate_from_caller, limits.rate_from[caller]);
+    set(&v1::Limits::set_max_rate_from_callee, limits.rate_from[callee]);
+}
+
+void encode_traffic(const session_view& view, side sender, v1::Traffic& message) {
+    message.set_bytes(view.usage.bytes_from[sender]);
+    message.set_packets(view.usage.packets_from[sender]);
+    message.set_gate_closed(view.gate_closed[sender]);
+}
+
+void encode_port(const link::Port& port, v1::PortStats& message) {
+    message.set_device(port.device());
+    message.set_link_up(port.link_up());
+    message.set_received_packets(port.received_packets());
+    message.set_received_bytes(port.received_bytes());
+    message.set_sent_packets(port.sent_packets());
+    message.set_sent_bytes(port.sent_bytes());
+    message.set_missed_packets(port.missed_packets());
+    message.set_receive_errors(port.receive_errors());
+    message.set_send_errors(port.send_errors());
+}
+
+}  // namespace
+
+void reply_encoder::encode_leg(const session_view& view, const media_view& media, side party,
+                               v1::Leg& message) const {
+    const auto& leg = media.media.flow.legs[party];
+    const auto& report = media.legs[party];
+    message.set_role(as<v1::Role>(party));
+    message.set_tag(party == caller ? view.names.from_tag : media.callee_tag);
+    message.set_transport(as<v1::Transport>(leg.carrier));
+    message.set_interface(settings_.interfaces[locals_[locals_.find(leg.local).value()].interface].name);
+    message.set_relay_address(leg.local.to_string());
+    message.set_relay_port(leg.local_port);
+    message.set_remote_address(leg.remote.to_string());
+    message.set_remote_port(leg.remote_port);
+    if (leg.carrier == transport::keyed_gre) {
+        message.set_gre_key(leg.gre_key);
+    }
+    message.set_may_send(leg.may_send);
+    if (report.latched) {
+        message.set_latched_address(report.latched->address.to_string());
+        message.set_latched_port(report.latched->port);
+    }
+    message.set_mtu(report.mtu);
+    message.set_icmp_errors(report.icmp_errors);
+}
+
+void reply_encoder::encode(const session_view& view, v1::Session& message) const {
+    message.set_call_id(view.names.call_id);
+    message.set_from_tag(view.names.from_tag);
+    message.set_to_tag(view.names.to_tag);
+    message.set_pass(view.names.pass);
+    message.set_id(fmt::format("{:x}", view.id));
+    message.set_state(as<v1::SessionState>(view.state));
+    message.set_kind(as<v1::SessionKind>(view.kind));
+    message.set_priority(v1::PRIORITY_NORMAL);
+    encode_limits(view.limits, *message.mutable_limits());
+    message.set_used_bytes(view.usage.bytes());
+    message.set_used_time_ms(view.usage.time_ms);
+    encode_traffic(view, caller, *message.mutable_from_caller());
+    encode_traffic(view, callee, *message.mutable_from_callee());
+    for (const auto kind : all_limit_kinds) {
+        if ((view.usage.reached & bit_of(kind)) != 0) {
+            message.add_reached_limits(as<v1::LimitKind>(kind));
+        }
+    }
+    for (const auto& media : view.media) {
+        auto& line = *message.add_media();
+        line.set_index(media.media.position);
+        line.set_kind(media.media.flow.legs[caller].carrier == transport::tcp ? v1::SESSION_KIND_MSRP_SPLICE
+                                                                              : v1::SESSION_KIND_TUNNEL);
+        for (const side party : both_sides) {
+            encode_leg(view, media, party, *line.add_legs());
+        }
+    }
+    message.set_offer_pending(view.offer_pending);
+    encode_time(view.created_at, *message.mutable_created_at());
+    if (view.reason) {
+        message.set_end_reason(as<v1::EndReason>(*view.reason));
+    }
+}
+
+void reply_encoder::encode(negotiation_reply reply, v1::NegotiationReply& message) const {
+    message.set_body(std::move(reply.body));
+    encode(reply.view, *message.mutable_session());
+    if (reply.relay_gre_key) {
+        message.set_relay_gre_key(*reply.relay_gre_key);
+    }
+    message.mutable_notices()->Add(reply.notices.begin(), reply.notices.end());
+}
+
+void reply_encoder::encode(const std::vector<session_view>& views, v1::DeleteSessionReply& message) const {
+    for (const auto& view : views) {
+        encode(view, *message.add_sessions());
+    }
+}
+
+void reply_encoder::encode(const session_page& page, v1::ListSessionsReply& message) const {
+    // gRPC clients refuse more than 4 MiB by default, and sessions with many lines and forks are large.
+    constexpr std::size_t largest_reply = 3U << 20U;
+    auto last = page.last;
+    std::size_t size = 0;
+    for (const auto& view : page.sessions) {
+        encode(view, *message.add_sessions());
+        size += message.sessions().rbegin()->ByteSizeLong();
+        if (size > largest_reply) {
+            last = view.id;
+            break;
+        }
+    }
+    if (last) {
+        message.set_next_page_token(std::to_string(*last));
+    }
+}
+
+void reply_encoder::encode(const logged_event& event, v1::Event& message) const {
+    message.set_sequence(event.sequence);
+    encode_time(event.time, *message.mutable_time());
+    message.set_type(as<v1::EventType>(event.type));
+    if (event.type != event_type::ended) {
+        message.set_limit(as<v1::LimitKind>(event.limit));
+    }
+    encode(event.subject, *message.mutable_session());
+}
+
+void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
+    message.set_ready(state.problem.empty());
+    message.set_problem(state.problem);
+    message.set_version(MCRELAY_VERSION);
+    message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));
+    message.set_sessions(state.session_total);
+    message.set_max_sessions(settings_.dataplane.max_sessions);
+    message.set_workers(static_cast<std::uint32_t>(state.dataplane.workers_size()));
+    for (const auto& configured : settings_.interfaces) {
+        auto& interface = *message.add_interfaces();
+        interface.set_name(configured.name);
+        interface.set_device(configured.device);
+        for (const auto& prefix : configured.addresses) {
+            interface.add_addresses(prefix.to_string());
+        }
+        for (const auto& port : state.dataplane.ports()) {
+            if (port.device() == configured.device) {
+                interface.set_driver(port.driver());
+                interface.set_mac(port.mac());
+                interface.set_link_up(port.link_up());
+            }
+        }
+    }
+}
+
+void reply_encoder::encode(const relay_state& state, v1::Stats& message) {
+    if (!state.problem.empty()) {
+        throw error(error_kind::unavailable, state.problem);
+    }
+    const auto& counted = state.dataplane;
+    message.set_received_packets(counted.received_packets());
+    message.set_received_bytes(counted.received_bytes());
+    message.set_forwarded_packets(counted.forwarded_packets());
+    message.set_forwarded_bytes(counted.forwarded_bytes());
+    message.set_to_host_packets(counted.to_host_packets());
+    message.set_waiting_packets(counted.waiting_packets());
+    message.set_from_host_packets(counted.from_host_packets());
+    for (const auto& drops : counted.drops()) {
+        (*message.mutable_drops())[drops.reason()] = drops.packets();
+        message.set_dropped_packets(message.dropped_packets() + drops.packets());
+    }
+    for (std::size_t kind = 0; kind < state.sessions.size(); ++kind) {
+        for (std::size_t live_state = 0; live_state < state.sessions[kind].size(); ++live_state) {
+            auto& count = *message.add_sessions();
+            count.set_kind(as<v1::SessionKind>(kind));
+            count.set_state(as<v1::SessionState>(live_state));
+            count.set_count(state.sessions[kind][live_state]);
+        }
+    }
+    for (const auto& port : counted.ports()) {
+        encode_port(port, *message.add_ports());
+    }
+    for (const auto& worker : counted.workers()) {
+        auto& entry = *message.add_workers();
+        entry.set_core(worker.core());
+        entry.set_received_packets(worker.received_packets());
+        entry.set_busy_ns(worker.busy_ns());
+        entry.set_load(worker.load());
+    }
+}
+
+}  // namespace mcrelay::control::api

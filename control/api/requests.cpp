@@ -1,0 +1,103 @@
+#include "control/api/requests.hpp"
+
+#include "common/error.hpp"
+#include "common/text.hpp"
+
+namespace mcrelay::control::api {
+namespace {
+
+constexpr std::size_t usual_page_size = 100;
+constexpr std::size_t largest_page_size = 1000;
+
+template <typename Value>
+std::optional<Value> given(bool is_present, Value value) {
+    return is_present ? std::optional(value) : std::nullopt;
+}
+
+// The API's enums are ours in the same order, after a value for "unspecified".
+template <typename Enum>
+std::optional<Enum> decode_enum(int value, Enum last, std::string_view field) {
+    if (value < 0 || value > static_cast<int>(last) + 1) {
+        fail(error_kind::invalid_input, "{} cannot be {}", field, value);
+    }
+    return value == 0 ? std::nullopt : std::optional(static_cast<Enum>(value - 1));
+}
+
+std::optional<ip_address> decode_address(const std::string& text, std::string_view field) {
+    if (text.empty()) {
+        return std::nullopt;
+    }
+    const auto address = ip_address::parse(text);
+    if (!address || address->is_unspecified()) {
+        fail(error_kind::invalid_input, "{} {} is not an IP address", field, quote(text));
+    }
+    return address;
+}
+
+party_options decode_party(const v1::PartyOptions& message) {
+    return {
+        .interface = message.interface(),
+        .format = decode_enum(message.format(), transport::gre_in_udp, "format"),
+        .family = decode_enum(message.family(), ip_family::v6, "family"),
+        .latch = decode_enum(message.latching(), latching::signalling_address, "latching"),
+        .signalling_address = decode_address(message.signalling_address(), "signalling_address"),
+        .expected_address = decode_address(message.expected_address(), "expected_address"),
+        .hide_topology = given(message.has_hide_topology(), message.hide_topology()),
+    };
+}
+
+template <typename Message>
+negotiation_request decode_negotiation(const Message& message) {
+    return {decode(message.session()), message.body(), message.content_type(), decode(message.limits())};
+}
+
+}  // namespace
+
+session_ref decode(const v1::SessionRef& message) {
+    return {message.call_id(), message.from_tag(), message.to_tag(), message.pass()};
+}
+
+limit_changes decode(const v1::Limits& message) {
+    return {
+        .bytes = given(message.has_max_bytes(), message.max_bytes()),
+        .bytes_from = {given(message.has_max_bytes_from_caller(), message.max_bytes_from_caller()),
+                       given(message.has_max_bytes_from_callee(), message.max_bytes_from_callee())},
+        .time_ms = given(message.has_max_time_ms(), message.max_time_ms()),
+        .message_bytes = given(message.has_max_message_bytes(), message.max_message_bytes()),
+        .rate = given(message.has_max_rate(), message.max_rate()),
+        .rate_from = {given(message.has_max_rate_from_caller(), message.max_rate_from_caller()),
+                      given(message.has_max_rate_from_callee(), message.max_rate_from_callee())},
+    };
+}
+
+offer_request decode(const v1::OfferRequest& message) {
+    return {decode_negotiation(message), decode_party(message.offerer()), decode_party(message.answerer()),
+            decode_enum(message.port_policy(), port_policy::assign, "port_policy")};
+}
+
+answer_request decode(const v1::AnswerRequest& message) {
+    return {decode_negotiation(message), given(message.has_gre_key(), message.gre_key()),
+            given(message.has_relay_gre_key(), message.relay_gre_key()), message.final(),
+            decode_address(message.signalling_address(), "signalling_address")};
+}
+
+per_side<std::optional<bool>> decode(const v1::SetGateRequest& message) {
+    return {given(message.has_closed_from_caller(), message.closed_from_caller()),
+            given(message.has_closed_from_callee(), message.closed_from_callee())};
+}
+
+std::size_t page_size_of(const v1::ListSessionsRequest& message) {
+    return message.page_size() == 0 ? usual_page_size
+                                    : std::min<std::size_t>(message.page_size(), largest_page_size);
+}
+
+session_id page_start_of(const v1::ListSessionsRequest& message) {
+    const auto id = message.page_token().empty() ? 0 : parse_decimal<session_id>(message.page_token());
+    if (!id) {
+        fail(error_kind::invalid_input, "page_token {} did not come from this relay",
+             quote(message.page_token()));
+    }
+    return *id;
+}
+
+}  // namespace mcrelay::control::api

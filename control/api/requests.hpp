@@ -1,0 +1,18 @@
+#pragma once
+
+#include "control/api/relay.pb.h"
+#include "control/session/requests.hpp"
+
+// From the API's messages. Each throws error_kind::invalid_input for a value that means nothing.
+namespace mcrelay::control::api {
+
+session_ref decode(const v1::SessionRef& message);
+limit_changes decode(const v1::Limits& message);
+offer_request decode(const v1::OfferRequest& message);
+answer_request decode(const v1::AnswerRequest& message);
+per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
+
+std::size_t page_size_of(const v1::ListSessionsRequest& message);
+session_id page_start_of(const v1::ListSessionsRequest& message);
+
+}  // namespace mcrelay::control::api

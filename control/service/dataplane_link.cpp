@@ -1,0 +1,209 @@
+#include "control/service/dataplane_link.hpp"
+
+#include <boost/asio/co_spawn.hpp>
+
+#include "common/error.hpp"
+#include "common/link/channel.hpp"
+#include "common/link/codec.hpp"
+#include "common/log.hpp"
+
+namespace mcrelay::control {
+namespace {
+
+namespace asio = boost::asio;
+
+constexpr milliseconds between_checks{50};
+constexpr std::chrono::seconds longest_silence{10};
+constexpr std::size_t sessions_in_flight = 512;
+
+link::Request put_request(const session_rules& rules, bool create) {
+    link::Request request;
+    link::encode(rules, *request.mutable_put()->mutable_rules());
+    request.mutable_put()->set_create(create);
+    return request;
+}
+
+error_kind kind_of(const link::Failure& failure) {
+    return static_cast<error_kind>(std::min(failure.kind(), static_cast<std::uint32_t>(error_kind::system)));
+}
+
+}  // namespace
+
+dataplane_link::dataplane_link(asio::io_context& loop, const config& settings, session_book& book)
+    : loop_(loop), settings_(settings), book_(book) {
+    asio::co_spawn(loop_, keep_connected(),
+                   [](const std::exception_ptr& failure) { std::rethrow_exception(failure); });
+}
+
+awaitable<void> dataplane_link::keep_connected() {
+    asio::steady_timer timer(loop_);
+    for (bool connecting = false;;) {
+        if (!channel_ && !std::exchange(connecting, true)) {
+            asio::co_spawn(loop_, connect(),
+                           [&connecting](const std::exception_ptr&) { connecting = false; });
+        } else if (channel_ && !pending_.empty() &&
+                   monotonic_clock::now() - pending_.begin()->second.sent_at > longest_silence) {
+            std::shared_ptr(channel_)->close(
+                fmt::format("it did not answer within {} s", longest_silence.count()));
+        } else if (channel_ && last_acknowledged_ != last_event_) {
+            link::Request request;
+            request.set_acknowledge(last_acknowledged_ = last_event_);
+            channel_->send(request);
+        }
+        timer.expires_after(between_checks);
+        co_await timer.async_wait(asio::use_awaitable);
+    }
+}
+
+awaitable<void> dataplane_link::connect() {
+    link::channel::socket socket(loop_);
+    try {
+        const link::channel::socket::endpoint_type endpoint(settings_.dataplane_socket());
+        co_await socket.async_connect(endpoint, asio::use_awaitable);
+    } catch (const boost::system::system_error& failure) {
+        set_problem(fmt::format("the dataplane is not on {}: {}", settings_.dataplane_socket(),
+                                failure.code().message()));
+        co_return;
+    }
+    channel_ = std::make_shared<link::channel>(std::move(socket));
+    channel_->start([this](std::string_view bytes) { receive(bytes); },
+                    [this](const std::string& cause) { disconnected(cause); });
+    try {
+        link::Request hello;
+        hello.mutable_hello()->set_version(link::protocol_version);
+        hello.mutable_hello()->set_settings(link::shared_settings(settings_));
+        const auto reply = co_await ask(std::move(hello));
+        if (std::exchange(instance_, reply.instance()) != reply.instance()) {
+            last_event_ = last_acknowledged_ = 0;
+        }
+        co_await restate_sessions();
+        problem_.clear();
+        log::info("the dataplane is connected");
+    } catch (const error& failure) {
+        // A dataplane that refuses stays connected, so that it is not asked again until it restarts.
+        set_problem(failure.what());
+    }
+}
+
+// A session that the dataplane has lost is ended, not begun anew: its volume would start from nothing.
+awaitable<void> dataplane_link::restate_sessions() {
+    for (auto ids = book_.ids_after(0, sessions_in_flight); !ids.empty();
+         ids = book_.ids_after(ids.back(), sessions_in_flight)) {
+        for (const auto id : ids) {
+            if (const auto* current = book_.find(id); current->is_answered()) {
+                send(put_request(book_.rules_for(*current), false), [this, id](const link::Reply& reply) {
+                    if (!reply.reports().empty()) {
+                        book_.note_usage(id, link::decode(reply.reports(0)).usage);
+                    } else if (kind_of(reply.failure()) == error_kind::not_found) {
+                        book_.end(id, end_reason::dataplane_lost);
+                    }
+                });
+            }
+        }
+        link::Request marker;
+        marker.mutable_read();
+        co_await ask(std::move(marker));
+    }
+    link::Request sweep;
+    sweep.mutable_sweep();
+    co_await ask(std::move(sweep));
+}
+
+void dataplane_link::set_problem(std::string problem) {
+    if (problem != problem_) {
+        log::warning("{}", problem);
+    }
+    problem_ = std::move(problem);
+}
+
+void dataplane_link::require_ready() const {
+    if (!problem_.empty()) {
+        throw error(error_kind::unavailable, problem_);
+    }
+}
+
+void dataplane_link::send(link::Request request, reply_handler on_reply) {
+    request.set_id(++last_request_);
+    pending_.emplace(request.id(), pending_request{monotonic_clock::now(), std::move(on_reply)});
+    channel_->send(request);
+}
+
+awaitable<link::Reply> dataplane_link::ask(link::Request request) {
+    if (!channel_) {
+        throw error(error_kind::unavailable, problem_);
+    }
+    auto reply = co_await when_called_back<link::Reply>(
+        [this, &request](reply_handler resume) { send(std::move(request), std::move(resume)); });
+    if (reply.has_failure()) {
+        throw error(kind_of(reply.failure()), reply.failure().message());
+    }
+    co_return reply;
+}
+
+void dataplane_link::receive(std::string_view bytes) {
+    link::FromDataplane message;
+    link::parse(bytes, message);
+    if (message.has_event() && message.event().sequence() > last_event_) {
+        last_event_ = message.event().sequence();
+        book_.note(link::decode(message.event()));
+    } else if (auto request = pending_.extract(message.reply().id())) {
+        request.mapped().on_reply(std::move(*message.mutable_reply()));
+    }
+}
+
+void dataplane_link::disconnected(const std::string& cause) {
+    channel_.reset();
+    set_problem("lost the dataplane: " + cause);
+    link::Reply lost;
+    lost.mutable_failure()->set_kind(static_cast<std::uint32_t>(error_kind::unavailable));
+    lost.mutable_failure()->set_message(problem_);
+    for (const auto& [id, request] : std::exchange(pending_, {})) {
+        request.on_reply(lost);
+    }
+}
+
+awaitable<session_report> dataplane_link::put(session_rules rules, bool create) {
+    require_ready();
+    auto request = put_request(rules, create);
+    const auto reply = co_await ask(std::move(request));
+    // A limit of zero with no grace period ends a session as it begins.
+    co_return reply.reports().empty() ? session_report{.id = rules.id} : link::decode(reply.reports(0));
+}
+
+awaitable<void> dataplane_link::remove(session_id id) {
+    require_ready();
+    link::Request request;
+    request.set_remove(id);
+    co_await ask(std::move(request));
+}
+
+awaitable<std::vector<session_report>> dataplane_link::read(std::vector<session_id> ids) {
+    require_ready();
+    link::Request request;
+    request.mutable_read()->mutable_ids()->Add(ids.begin(), ids.end());
+    const auto reply = co_await ask(std::move(request));
+    std::vector<session_report> reports;
+    for (const auto& report : reply.reports()) {
+        reports.push_back(link::decode(report));
+    }
+    co_return reports;
+}
+
+awaitable<link::State> dataplane_link::read_state() {
+    require_ready();
+    link::Request request;
+    request.mutable_read_state();
+    auto reply = co_await ask(std::move(request));
+    co_return std::move(*reply.mutable_state());
+}
+
+awaitable<std::optional<interface_index>> dataplane_link::route_to(ip_address address) {
+    require_ready();
+    link::Request request;
+    request.set_route_to(address.to_bytes());
+    const auto reply = co_await ask(std::move(request));
+    co_return reply.has_interface() ? std::optional(static_cast<interface_index>(reply.interface()))
+                                    : std::nullopt;
+}
+
+}  // namespace mcrelay::control

@@ -1,0 +1,70 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/steady_timer.hpp>
+
+#include "common/link.pb.h"
+#include "control/service/completion.hpp"
+#include "control/session/session_book.hpp"
+
+namespace mcrelay::link {
+class channel;
+}
+
+namespace mcrelay::control {
+
+// Keeps a connection to the dataplane, and the dataplane in step with the book: on each connection it
+// states every session's rules again, and the dataplane's events go into the book.
+class dataplane_link {
+public:
+    dataplane_link(boost::asio::io_context& loop, const config& settings, session_book& book);
+
+    // Empty once the dataplane has every session's rules.
+    [[nodiscard]] const std::string& problem() const { return problem_; }
+    void require_ready() const;
+
+    // Each throws what the dataplane refuses, and error_kind::unavailable without it.
+    awaitable<session_report> put(session_rules rules, bool create);
+    // The book has the session's end by the time this returns.
+    awaitable<void> remove(session_id id);
+    // Leaves out the sessions that the dataplane does not have.
+    awaitable<std::vector<session_report>> read(std::vector<session_id> ids);
+    awaitable<link::State> read_state();
+    awaitable<std::optional<interface_index>> route_to(ip_address address);
+
+private:
+    using reply_handler = std::function<void(link::Reply)>;
+
+    struct pending_request {
+        instant sent_at;
+        reply_handler on_reply;
+    };
+
+    awaitable<void> keep_connected();
+    awaitable<void> connect();
+    awaitable<void> restate_sessions();
+    awaitable<link::Reply> ask(link::Request request);
+    void send(link::Request request, reply_handler on_reply);
+    void receive(std::string_view bytes);
+    void disconnected(const std::string& cause);
+    void set_problem(std::string problem);
+
+    boost::asio::io_context& loop_;
+    const config& settings_;
+    session_book& book_;
+    std::shared_ptr<link::channel> channel_;
+    std::string problem_ = "mcrelayd is starting";
+    std::map<std::uint64_t, pending_request> pending_;
+    std::uint64_t last_request_ = 0;
+    std::uint64_t instance_ = 0;
+    std::uint64_t last_event_ = 0;
+    std::uint64_t last_acknowledged_ = 0;
+};
+
+}  // namespace mcrelay::control

@@ -1,0 +1,16 @@
+#pragma once
+
+#include "control/body/message.hpp"
+#include "control/session/requests.hpp"
+
+namespace mcrelay::control {
+
+enum class exchange_step { offer, answer };
+
+// Throws unless it has a Call-ID and no text is too long.
+void check_reference(const session_ref& ref);
+
+// Fills in what a whole SIP message says, with the offerer's tag first, and checks that it is enough.
+void complete_reference(session_ref& ref, const body::message& message, exchange_step step);
+
+}  // namespace mcrelay::control

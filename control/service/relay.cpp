@@ -1,0 +1,236 @@
+#include "control/service/relay.hpp"
+
+#include <algorithm>
+#include <cstdlib>
+
+#include <boost/asio/co_spawn.hpp>
+
+#include "common/error.hpp"
+#include "control/body/message.hpp"
+#include "control/service/naming.hpp"
+
+namespace mcrelay::control {
+namespace {
+
+namespace asio = boost::asio;
+
+constexpr milliseconds between_timer_runs{50};
+
+std::optional<ip_address> media_address(const body::description& contents) {
+    for (const auto& line : contents.media) {
+        if (line.kind != body::media_kind::other && line.address && line.address->is_routable_unicast()) {
+            return line.address;
+        }
+    }
+    return std::nullopt;
+}
+
+}  // namespace
+
+relay::relay(asio::io_context& loop, const config& settings)
+    : settings_(settings),
+      started_(monotonic_clock::now()),
+      book_(settings, {monotonic_clock::now, std::chrono::system_clock::now, arc4random}),
+      dataplane_(loop, settings, book_),
+      turns_(loop) {
+    asio::co_spawn(loop, run_timers(),
+                   [](const std::exception_ptr& failure) { std::rethrow_exception(failure); });
+}
+
+awaitable<void> relay::run_timers() {
+    asio::steady_timer timer(co_await asio::this_coro::executor);
+    for (;;) {
+        book_.run_timers([this](const std::string& call_id) { return turns_.is_taken(call_id); });
+        timer.expires_after(between_timer_runs);
+        co_await timer.async_wait(asio::use_awaitable);
+    }
+}
+
+awaitable<std::optional<interface_index>> relay::route_to(std::optional<ip_address> address) {
+    if (!address || settings_.interfaces.size() == 1) {
+        co_return std::nullopt;
+    }
+    if (const auto own = book_.locals().find_named(*address)) {
+        co_return book_.locals()[*own].interface;
+    }
+    co_return co_await dataplane_.route_to(*address);
+}
+
+awaitable<session_view> relay::carry_out(draft& change) {
+    dataplane_.require_ready();
+    book_.secure(change);
+    session_report report;
+    if (change.next.is_answered()) {
+        const session* before = book_.find(change.next.id);
+        auto rules = book_.rules_for(change.next);
+        const bool create = before != nullptr && !before->is_answered();
+        report = co_await dataplane_.put(std::move(rules), create);
+    }
+    const session& now = book_.commit(std::move(change));
+    book_.note_usage(now.id, report.usage);
+    co_return view_of(now, report);
+}
+
+awaitable<negotiation_reply> relay::offer(offer_request request) {
+    const body::message message(std::move(request.body), request.content_type);
+    complete_reference(request.ref, message, exchange_step::offer);
+    const auto turn = co_await turns_.take(request.ref.call_id);
+    routed_interfaces routed;
+    if (request.offerer.interface.empty()) {
+        routed.offerer = co_await route_to(media_address(message.contents()));
+    }
+    if (request.answerer.interface.empty()) {
+        routed.answerer = co_await route_to(request.answerer.expected_address);
+    }
+    auto change = book_.draft_for_offer(request.ref);
+    auto result = apply_offer(change, request, message.contents(), routed, book_.now());
+    negotiation_reply reply{.body = message.rewritten(result.edits), .notices = std::move(result.notices)};
+    reply.view = co_await carry_out(change);
+    co_return reply;
+}
+
+awaitable<negotiation_reply> relay::answer(answer_request request) {
+    const body::message message(std::move(request.body), request.content_type);
+    complete_reference(request.ref, message, exchange_step::answer);
+    const int status = message.sip() ? message.sip()->status : 0;
+    negotiation_reply reply;
+    if (status >= 300) {
+        reply.body = message.rewritten({});
+        reply.view = co_await roll_back(request.ref);
+        co_return reply;
+    }
+    request.is_final = request.is_final || status >= 200;
+    const auto turn = co_await turns_.take(request.ref.call_id);
+    auto change = book_.draft_for_answer(request.ref);
+    const auto result = apply_answer(change, request, message.contents());
+    reply.body = message.rewritten(result.edits);
+    reply.relay_gre_key = result.relay_gre_key;
+    reply.view = co_await carry_out(change);
+    co_return reply;
+}
+
+awaitable<session_view> relay::roll_back(session_ref ref) {
+    check_reference(ref);
+    const auto turn = co_await turns_.take(ref.call_id);
+    if (!book_.matching(ref).empty()) {
+        const session& current = book_.only(ref);
+        if (current.is_answered()) {
+            auto change = book_.draft_of(current);
+            control::roll_back(change.next, ref);
+            co_return co_await carry_out(change);
+        }
+        book_.end(current.id, end_reason::refused);
+    }
+    auto records = book_.recently_ended(ref);
+    if (records.empty()) {
+        fail_unknown(ref);
+    }
+    co_return std::move(records.back());
+}
+
+awaitable<session_view> relay::set_limits(session_ref ref, limit_changes changes) {
+    check_reference(ref);
+    const auto turn = co_await turns_.take(ref.call_id);
+    auto change = book_.draft_of(book_.only(ref));
+    change_limits(change.next.limits, changes);
+    co_return co_await carry_out(change);
+}
+
+awaitable<session_view> relay::set_gates(session_ref ref, per_side<std::optional<bool>> closed) {
+    check_reference(ref);
+    const auto turn = co_await turns_.take(ref.call_id);
+    auto change = book_.draft_of(book_.only(ref));
+    for (const side sender : both_sides) {
+        change.next.gate_closed[sender] = closed[sender].value_or(change.next.gate_closed[sender]);
+    }
+    co_return co_await carry_out(change);
+}
+
+awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
+    check_reference(ref);
+    const auto turn = co_await turns_.take(ref.call_id);
+    std::vector<session_id> ids;
+    std::ranges::transform(book_.matching(ref), std::back_inserter(ids), &session::id);
+    std::vector<session_view> views;
+    std::vector<session_id> ended;
+    for (const auto id : ids) {
+        const session* current = book_.find(id);
+        if (current != nullptr && names_only_a_fork(*current, ref)) {
+            auto change = book_.draft_of(*current);
+            remove_fork(change.next, ref);
+            views.push_back(co_await carry_out(change));
+            continue;
+        }
+        if (current != nullptr && current->is_answered()) {
+            co_await dataplane_.remove(id);
+        }
+        book_.end(id, end_reason::deleted);
+        ended.push_back(id);
+    }
+    // A repeated request finds no session, and gets the records that the first one got.
+    for (auto& record : book_.recently_ended(ref)) {
+        if (ids.empty() || std::ranges::count(ended, record.id) > 0) {
+            views.push_back(std::move(record));
+        }
+    }
+    if (views.empty()) {
+        fail_unknown(ref);
+    }
+    co_return views;
+}
+
+awaitable<std::vector<session_view>> relay::views_of(std::vector<session_id> ids) {
+    const auto reports = co_await dataplane_.read(ids);
+    std::vector<session_view> views;
+    auto report = reports.begin();
+    for (const auto id : ids) {
+        const bool is_reported = report != reports.end() && report->id == id;
+        if (is_reported) {
+            book_.note_usage(id, report->usage);
+        }
+        if (const session* current = book_.find(id)) {
+            views.push_back(
+                view_of(*current, is_reported ? *report : session_report{.usage = book_.usage_of(id)}));
+        }
+        report += is_reported ? 1 : 0;
+    }
+    co_return views;
+}
+
+awaitable<session_view> relay::show(session_ref ref) {
+    check_reference(ref);
+    std::vector<session_id> ids(1, book_.only(ref).id);
+    auto views = co_await views_of(std::move(ids));
+    if (views.empty()) {
+        fail_unknown(ref);
+    }
+    co_return std::move(views.front());
+}
+
+awaitable<session_page> relay::list(session_id after, std::size_t most) {
+    auto ids = book_.ids_after(after, most + 1);
+    session_page page;
+    if (ids.size() > most) {
+        ids.pop_back();
+        page.last = ids.back();
+    }
+    page.sessions = co_await views_of(std::move(ids));
+    co_return page;
+}
+
+awaitable<relay_state> relay::state() {
+    relay_state now;
+    try {
+        now.dataplane = co_await dataplane_.read_state();
+    } catch (const error& failure) {
+        now.problem = failure.what();
+    }
+    now.sessions = book_.counts();
+    now.session_total = book_.size();
+    now.claims = book_.claim_count();
+    now.events = book_.events().totals();
+    now.uptime = duration_cast<milliseconds>(book_.now() - started_);
+    co_return now;
+}
+
+}  // namespace mcrelay::control

@@ -1,0 +1,46 @@
+#pragma once
+
+#include <vector>
+
+#include <boost/asio/io_context.hpp>
+
+#include "control/service/call_turns.hpp"
+#include "control/service/dataplane_link.hpp"
+#include "control/service/results.hpp"
+
+namespace mcrelay::control {
+
+// What the relay can be asked, for every API in front of it. Each request changes a draft, has the
+// dataplane carry out the draft's rules, and only then commits it, so a request that fails changes
+// nothing. It all runs on the loop's one thread.
+class relay {
+public:
+    relay(boost::asio::io_context& loop, const config& settings);
+
+    awaitable<negotiation_reply> offer(offer_request request);
+    awaitable<negotiation_reply> answer(answer_request request);
+    awaitable<session_view> roll_back(session_ref ref);
+    awaitable<session_view> set_limits(session_ref ref, limit_changes changes);
+    awaitable<session_view> set_gates(session_ref ref, per_side<std::optional<bool>> closed);
+    awaitable<std::vector<session_view>> remove(session_ref ref);
+
+    awaitable<session_view> show(session_ref ref);
+    awaitable<session_page> list(session_id after, std::size_t most);
+    awaitable<relay_state> state();
+
+    event_log& events() { return book_.events(); }
+
+private:
+    awaitable<void> run_timers();
+    awaitable<std::optional<interface_index>> route_to(std::optional<ip_address> address);
+    awaitable<session_view> carry_out(draft& change);
+    awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
+
+    const config& settings_;
+    instant started_;
+    session_book book_;
+    dataplane_link dataplane_;
+    call_turns turns_;
+};
+
+}  // namespace mcrelay::control

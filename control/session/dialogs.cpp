@@ -1,0 +1,53 @@
+#include "control/session/dialogs.hpp"
+
+#include <algorithm>
+
+namespace mcrelay::control {
+namespace {
+
+const std::string& callee_tag_in(const session_ref& ref, const session& current) {
+    return ref.from_tag.empty() || ref.from_tag == current.caller_tag ? ref.to_tag : ref.from_tag;
+}
+
+}  // namespace
+
+dialog* dialog_named(session& current, const session_ref& ref) {
+    return current.find_dialog(callee_tag_in(ref, current));
+}
+
+bool names_only_a_fork(const session& current, const session_ref& ref) {
+    const auto& tag = callee_tag_in(ref, current);
+    return !tag.empty() && tag != current.caller_tag &&
+           std::ranges::any_of(current.dialogs, [&](const dialog& fork) { return fork.callee_tag != tag; });
+}
+
+void remove_fork(session& current, const session_ref& ref) {
+    std::erase_if(current.dialogs,
+                  [&](const dialog& fork) { return fork.callee_tag == callee_tag_in(ref, current); });
+}
+
+void roll_back(session& current, const session_ref& ref) {
+    const dialog* named = dialog_named(current, ref);
+    for (auto& fork : current.dialogs) {
+        if ((named == nullptr || named == &fork) && fork.last_offer && !fork.last_offer->answered) {
+            fork.last_offer.reset();
+        }
+    }
+    if (current.open_offer && !current.open_offer->answered) {
+        current.open_offer.reset();
+    }
+}
+
+void expire_offers(session& current, instant now) {
+    const auto expire = [now](std::optional<offer>& made) {
+        if (made && !made->answered && made->expires <= now) {
+            made.reset();
+        }
+    };
+    expire(current.open_offer);
+    for (auto& fork : current.dialogs) {
+        expire(fork.last_offer);
+    }
+}
+
+}  // namespace mcrelay::control

@@ -1,0 +1,21 @@
+#pragma once
+
+#include "control/session/requests.hpp"
+#include "control/session/session.hpp"
+
+// The changes to a session's dialogs that come without a body.
+namespace mcrelay::control {
+
+// The dialog that either tag names, or null.
+dialog* dialog_named(session& current, const session_ref& ref);
+
+// Whether the session has another fork than the one that the tags name, which may be gone already.
+bool names_only_a_fork(const session& current, const session_ref& ref);
+void remove_fork(session& current, const session_ref& ref);
+
+// Forgets the pending offer in the dialog that the tags name.
+void roll_back(session& current, const session_ref& ref);
+// Forgets the offers whose time is up.
+void expire_offers(session& current, instant now);
+
+}  // namespace mcrelay::control

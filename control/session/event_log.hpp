@@ -1,0 +1,58 @@
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <string_view>
+#include <unordered_map>
+#include <vector>
+
+#include "control/session/session_view.hpp"
+
+namespace mcrelay::control {
+
+struct logged_event {
+    std::uint64_t sequence = 0;
+    wall_time time;
+    event_type type = event_type::ended;
+    limit_kind limit = limit_kind::volume;
+    session_view subject;
+};
+
+struct event_totals {
+    std::array<std::uint64_t, limit_kind_names.size()> near{};
+    std::array<std::uint64_t, limit_kind_names.size()> reached{};
+    std::array<std::uint64_t, end_reason_names.size()> ended{};
+};
+
+// The latest events. Each consumer reads at its own pace, so a stuck one costs no memory.
+class event_log {
+public:
+    static constexpr std::size_t capacity = 65'536;
+
+    explicit event_log(std::uint64_t last_sequence) : last_sequence_(last_sequence) {}
+
+    void append(event_type type, limit_kind limit, session_view subject, wall_time time);
+    void on_append(std::function<void()> listener) { listener_ = std::move(listener); }
+
+    [[nodiscard]] std::uint64_t last_sequence() const { return last_sequence_; }
+    // Whether every event after this one is still kept.
+    [[nodiscard]] bool can_resume_after(std::uint64_t sequence) const {
+        return sequence <= last_sequence_ && last_sequence_ - sequence <= events_.size();
+    }
+    // Null if there is none yet. Only where can_resume_after holds.
+    [[nodiscard]] const logged_event* next_after(std::uint64_t sequence) const;
+
+    // The kept usage records of a Call-ID, oldest first.
+    [[nodiscard]] std::vector<const logged_event*> endings_of(const std::string& call_id) const;
+    [[nodiscard]] const event_totals& totals() const { return totals_; }
+
+private:
+    std::uint64_t last_sequence_;
+    std::deque<logged_event> events_;
+    std::unordered_multimap<std::string_view, const logged_event*> endings_;
+    event_totals totals_;
+    std::function<void()> listener_;
+};
+
+}  // namespace mcrelay::control

@@ -1,0 +1,94 @@
+#include "control/session/session.hpp"
+
+#include <algorithm>
+#include <ranges>
+#include <utility>
+
+namespace mcrelay::control {
+namespace {
+
+bool is_pending(const std::optional<offer>& made) {
+    return made && !made->answered;
+}
+
+void add_claims(const std::optional<offer>& made, std::vector<claim>& claims) {
+    if (!is_pending(made)) {
+        return;
+    }
+    for (const auto& line : made->lines) {
+        if (line.reserved) {
+            claims.push_back(*line.reserved);
+        }
+    }
+}
+
+void add_claims(const stream& media, const local_addresses& locals, std::vector<claim>& claims) {
+    for (const side party : both_sides) {
+        const auto& leg = media.flow.legs[party];
+        const bool is_known = !leg.remote.is_unspecified();
+        if (is_known || leg.carrier != transport::keyed_gre) {
+            claims.push_back({key_of(leg, party, locals), !is_known});
+        }
+    }
+}
+
+}  // namespace
+
+const dialog* session::find_dialog(const std::string& tag) const {
+    const auto found = std::ranges::find(dialogs, tag, &dialog::callee_tag);
+    return found == dialogs.end() ? nullptr : &*found;
+}
+
+dialog* session::find_dialog(const std::string& tag) {
+    return const_cast<dialog*>(std::as_const(*this).find_dialog(tag));
+}
+
+bool session::has_pending_offer() const {
+    return is_pending(open_offer) || std::ranges::any_of(dialogs, is_pending, &dialog::last_offer);
+}
+
+session_rules rules_of(const session& current, const local_addresses& locals,
+                       const timeouts_config& timeouts) {
+    session_rules rules{.id = current.id,
+                        .limits = current.limits,
+                        .gate_closed = current.gate_closed,
+                        .idle_ms = timeouts.idle_ms,
+                        .grace_ms = timeouts.blocked_ms};
+    std::vector<flow_key> taken;
+    bool has_media = false;
+    bool anyone_may_send = false;
+    for (const auto& fork : std::views::reverse(current.dialogs)) {
+        for (const auto& media : fork.streams) {
+            has_media = true;
+            const auto& legs = media.flow.legs;
+            const std::array keys{key_of(legs[caller], caller, locals), key_of(legs[callee], callee, locals)};
+            if (!media.has_both_addresses() || std::ranges::find_first_of(taken, keys) != taken.end()) {
+                continue;
+            }
+            taken.insert(taken.end(), keys.begin(), keys.end());
+            rules.flows.push_back(media.flow);
+            for (const side party : both_sides) {
+                anyone_may_send = anyone_may_send || (legs[party].may_send && !current.gate_closed[party]);
+            }
+        }
+    }
+    // Silence that signalling or the operator ordered is not idleness.
+    if (has_media && !anyone_may_send) {
+        rules.idle_ms = unlimited;
+    }
+    return rules;
+}
+
+std::vector<claim> claims_of(const session& current, const local_addresses& locals) {
+    std::vector<claim> claims;
+    add_claims(current.open_offer, claims);
+    for (const auto& fork : current.dialogs) {
+        add_claims(fork.last_offer, claims);
+        for (const auto& media : fork.streams) {
+            add_claims(media, locals, claims);
+        }
+    }
+    return claims;
+}
+
+}  // namespace mcrelay::control

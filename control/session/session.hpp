@@ -1,0 +1,115 @@
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/config.hpp"
+#include "common/rules.hpp"
+#include "control/body/description.hpp"
+#include "control/session/claims.hpp"
+
+namespace mcrelay::control {
+
+using wall_time = std::chrono::system_clock::time_point;
+
+// What the SIP side has said about one party.
+struct party_settings {
+    // Unspecified until given.
+    ip_address signalling_address;
+    std::optional<interface_index> interface;
+    std::optional<transport> format;
+    std::optional<ip_family> family;
+    latching latch = latching::off;
+    bool hide_topology = false;
+};
+
+// One party's side of a media line, from its SDP.
+struct party_media {
+    // Unspecified on hold.
+    ip_address address;
+    // Changes with a=path, which is how MSRP asks for a new connection.
+    std::uint32_t path_digest = 0;
+    std::uint16_t port = 0;
+    std::uint16_t source_port = 0;
+    bool sends = true;
+    bool receives = true;
+};
+
+// A media line that the relay has put its own address in.
+struct offered_line {
+    party_media offerer;
+    // Keeps the answerer's port until the answer, unless a stream already has it.
+    std::optional<claim> reserved;
+    std::uint16_t answerer_port = 0;
+    local_index offerer_local = 0;
+    local_index answerer_local = 0;
+    std::uint8_t position = 0;
+    body::media_kind kind = body::media_kind::tunnel;
+};
+
+// It outlives its answer, since that may be repeated or come from another fork.
+struct offer {
+    std::vector<offered_line> lines;
+    instant expires;
+    // Counts the session's offers. Each one reopens the latches.
+    std::uint32_t number = 0;
+    std::uint8_t line_count = 0;
+    side offerer = caller;
+    // The address that topology hiding shows the offerer.
+    local_index offerer_local = 0;
+    bool answered = false;
+};
+
+// An answered media line.
+struct stream {
+    flow_rules flow;
+    per_side<std::uint32_t> path_digests{};
+    std::uint8_t position = 0;
+
+    // False while a party has been on hold from the start.
+    [[nodiscard]] bool has_both_addresses() const {
+        return !flow.legs[caller].remote.is_unspecified() && !flow.legs[callee].remote.is_unspecified();
+    }
+};
+
+// The caller and one fork that answered.
+struct dialog {
+    std::string callee_tag;
+    std::vector<stream> streams;
+    std::optional<offer> last_offer;
+    bool is_final = false;
+};
+
+// Everything that was negotiated. It is a plain value: a change is made to a copy, which then replaces it.
+struct session {
+    session_id id = 0;
+    std::string call_id;
+    std::string caller_tag;
+    std::string pass;
+    wall_time created_at;
+    session_limits limits;
+    // The caller's offer that named no dialog, and so stands for every fork.
+    std::optional<offer> open_offer;
+    // The last to answer comes last.
+    std::vector<dialog> dialogs;
+    std::uint32_t offer_count = 0;
+    std::uint32_t flow_count = 0;
+    per_side<party_settings> parties;
+    per_side<bool> gate_closed{};
+    port_policy ports = port_policy::follow;
+
+    [[nodiscard]] bool is_answered() const { return !dialogs.empty(); }
+    [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;
+    [[nodiscard]] dialog* find_dialog(const std::string& tag);
+    [[nodiscard]] bool has_pending_offer() const;
+};
+
+// Where two forks need the same key or port, the later answer has it.
+session_rules rules_of(const session& current, const local_addresses& locals,
+                       const timeouts_config& timeouts);
+std::vector<claim> claims_of(const session& current, const local_addresses& locals);
+
+}  // namespace mcrelay::control

@@ -1,0 +1,253 @@
+#include "control/session/session_book.hpp"
+
+#include <algorithm>
+
+#include "common/error.hpp"
+#include "common/text.hpp"
+
+namespace mcrelay::control {
+namespace {
+
+// Starting from the clock keeps ids and sequence numbers from repeating after a restart.
+std::uint64_t microseconds_of(wall_time time) {
+    return static_cast<std::uint64_t>(
+        duration_cast<std::chrono::microseconds>(time.time_since_epoch()).count());
+}
+
+std::size_t hash_of(const std::string& call_id) {
+    return std::hash<std::string>{}(call_id);
+}
+
+// With the caller's tag first, the other may be of a fork that never answered.
+template <typename IsCallee>
+bool has_tags(const session_ref& ref, const std::string& caller_tag, IsCallee is_callee) {
+    const auto is_party = [&](const std::string& tag) {
+        return tag.empty() || tag == caller_tag || is_callee(tag);
+    };
+    return ref.from_tag == caller_tag || (is_party(ref.from_tag) && is_party(ref.to_tag));
+}
+
+}  // namespace
+
+void fail_unknown(const session_ref& ref) {
+    const bool has_more = !(ref.from_tag + ref.to_tag + ref.pass).empty();
+    fail(error_kind::not_found, "no session has Call-ID {}{}", quote(ref.call_id),
+         has_more ? " with these tags" : "");
+}
+
+session_book::session_book(const config& settings, surroundings world)
+    : settings_(settings),
+      world_(std::move(world)),
+      locals_(settings.interfaces),
+      claims_(settings, world_.random),
+      last_id_(microseconds_of(world_.wall_clock())),
+      events_(last_id_) {
+    by_call_.reserve(settings.dataplane.max_sessions);
+}
+
+const session* session_book::find(session_id id) const {
+    const auto found = records_.find(id);
+    return found == records_.end() ? nullptr : &found->second.current;
+}
+
+std::vector<const session*> session_book::matching(const session_ref& ref) const {
+    std::vector<const session*> found;
+    for (auto [entry, last] = by_call_.equal_range(hash_of(ref.call_id)); entry != last; ++entry) {
+        const session& each = *entry->second;
+        if (each.call_id == ref.call_id && (ref.pass.empty() || ref.pass == each.pass) &&
+            has_tags(ref, each.caller_tag,
+                     [&](const std::string& tag) { return each.find_dialog(tag) != nullptr; })) {
+            found.push_back(&each);
+        }
+    }
+    std::ranges::sort(found, {}, &session::id);
+    return found;
+}
+
+// Where passes share tags, one's callee can have another's caller tag. The caller's reading wins.
+const session* session_book::negotiating(const session_ref& ref) const {
+    auto found = matching(ref);
+    std::erase_if(found, [&](const session* each) { return each->pass != ref.pass; });
+    const auto as_caller = std::ranges::find(found, ref.from_tag, &session::caller_tag);
+    return as_caller != found.end() ? *as_caller : found.empty() ? nullptr : found.front();
+}
+
+const session& session_book::only(const session_ref& ref) const {
+    auto found = matching(ref);
+    if (found.empty()) {
+        fail_unknown(ref);
+    }
+    const auto count = found.size();
+    if (count > 1) {
+        std::erase_if(found, [&](const session* each) { return each->pass != ref.pass; });
+    }
+    if (found.size() != 1) {
+        fail(error_kind::wrong_state, "{} sessions have Call-ID {}; name one by its tags or its pass", count,
+             quote(ref.call_id));
+    }
+    return *found.front();
+}
+
+std::vector<session_id> session_book::ids_after(session_id id, std::size_t most) const {
+    std::vector<session_id> ids;
+    for (auto entry = records_.upper_bound(id); entry != records_.end() && ids.size() < most; ++entry) {
+        ids.push_back(entry->first);
+    }
+    return ids;
+}
+
+std::vector<session_view> session_book::recently_ended(const session_ref& ref) const {
+    std::vector<session_view> records;
+    for (const auto* event : events_.endings_of(ref.call_id)) {
+        const auto& names = event->subject.names;
+        if ((ref.pass.empty() || ref.pass == names.pass) &&
+            has_tags(ref, names.from_tag, [&](const std::string& tag) { return tag == names.to_tag; })) {
+            std::erase_if(records, [&](const session_view& older) {
+                return older.names.from_tag == names.from_tag && older.names.pass == names.pass;
+            });
+            records.push_back(event->subject);
+        }
+    }
+    return records;
+}
+
+draft session_book::draft_of(const session& current) {
+    return {settings_, locals_, current, reservation(claims_, current.id)};
+}
+
+draft session_book::draft_for_offer(const session_ref& ref) {
+    if (const auto* current = negotiating(ref)) {
+        return draft_of(*current);
+    }
+    if (records_.size() >= settings_.dataplane.max_sessions) {
+        fail(error_kind::no_capacity, "the relay is full: dataplane.max_sessions is {}",
+             settings_.dataplane.max_sessions);
+    }
+    if (by_call_.count(hash_of(ref.call_id)) >= most_passes) {
+        fail(error_kind::no_capacity, "at most {} sessions can share a Call-ID", most_passes);
+    }
+    const party_settings party{.latch = settings_.media.latch};
+    auto change = draft_of({.id = ++last_id_,
+                            .call_id = ref.call_id,
+                            .caller_tag = ref.from_tag,
+                            .pass = ref.pass,
+                            .created_at = world_.wall_clock(),
+                            .limits = settings_.limits.defaults,
+                            .parties = {party, party},
+                            .ports = settings_.media.ports});
+    change.is_new = true;
+    return change;
+}
+
+draft session_book::draft_for_answer(const session_ref& ref) {
+    const auto* current = negotiating(ref);
+    if (current == nullptr) {
+        fail_unknown(ref);
+    }
+    return draft_of(*current);
+}
+
+void session_book::secure(draft& change) const {
+    const auto kind = kind_of(change.next);
+    if (change.next.limits.message_bytes != unlimited && kind != session_kind::none &&
+        kind != session_kind::tunnel) {
+        fail(error_kind::unsupported, "spliced MSRP cannot be held to a limit on each message");
+    }
+    for (const auto& each : claims_of(change.next, locals_)) {
+        change.held.hold(each);
+    }
+}
+
+const session& session_book::commit(draft change) {
+    const session_id id = change.next.id;
+    if (!change.is_new && !records_.contains(id)) {
+        fail(error_kind::not_found, "the session of Call-ID {} has just ended", quote(change.next.call_id));
+    }
+    secure(change);
+    for (const auto& each : claims_of(change.next, locals_)) {
+        claims_.hold(each, id);
+    }
+    auto& entry = records_[id];
+    if (change.next.offer_count != entry.current.offer_count && settings_.timeouts.offer_ms != unlimited) {
+        offer_timers_.emplace_back(after(now(), settings_.timeouts.offer_ms), id);
+    }
+    if (change.is_new) {
+        by_call_.emplace(hash_of(change.next.call_id), &entry.current);
+    } else {
+        --count_of(entry);
+        release_claims(entry.current);
+    }
+    entry.current = std::move(change.next);
+    ++count_of(entry);
+    return entry.current;
+}
+
+void session_book::release_claims(const session& old) {
+    for (const auto& each : claims_of(old, locals_)) {
+        claims_.release(each, old.is_answered() ? std::optional(now()) : std::nullopt);
+    }
+}
+
+std::uint64_t& session_book::count_of(const record& entry) {
+    return counts_[static_cast<std::size_t>(kind_of(entry.current))]
+                  [static_cast<std::size_t>(state_of(entry.current, entry.usage.reached))];
+}
+
+void session_book::note_usage(session_id id, const session_usage& usage) {
+    if (const auto found = records_.find(id); found != records_.end()) {
+        --count_of(found->second);
+        found->second.usage = usage;
+        ++count_of(found->second);
+    }
+}
+
+void session_book::note(const session_event& event) {
+    note_usage(event.id, event.usage);
+    if (event.type == event_type::ended) {
+        end(event.id, event.reason);
+    } else if (const auto* current = find(event.id)) {
+        events_.append(event.type, event.limit, summary_of(*current, event.usage), world_.wall_clock());
+    }
+}
+
+void session_book::end(session_id id, end_reason reason) {
+    const auto found = records_.find(id);
+    if (found == records_.end()) {
+        return;
+    }
+    const auto& [current, usage] = found->second;
+    auto usage_record = summary_of(current, usage);
+    usage_record.state = session_state::ended;
+    usage_record.reason = reason;
+    usage_record.offer_pending = false;
+
+    --count_of(found->second);
+    release_claims(current);
+    const auto [first, last] = by_call_.equal_range(hash_of(current.call_id));
+    by_call_.erase(std::find_if(first, last, [id](const auto& each) { return each.second->id == id; }));
+    records_.erase(found);
+    events_.append(event_type::ended, {}, std::move(usage_record), world_.wall_clock());
+}
+
+void session_book::run_timers(const std::function<bool(const std::string& call_id)>& is_busy) {
+    const auto time = now();
+    claims_.wake_rested(time);
+    for (; !offer_timers_.empty() && offer_timers_.front().first <= time; offer_timers_.pop_front()) {
+        const auto* current = find(offer_timers_.front().second);
+        if (current == nullptr || !current->has_pending_offer()) {
+            continue;
+        }
+        if (is_busy(current->call_id)) {
+            return;
+        }
+        auto change = draft_of(*current);
+        expire_offers(change.next, time);
+        if (change.next.is_answered() || change.next.has_pending_offer()) {
+            commit(std::move(change));
+        } else {
+            end(current->id, end_reason::unanswered);
+        }
+    }
+}
+
+}  // namespace mcrelay::control

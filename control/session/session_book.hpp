@@ -1,0 +1,97 @@
+#pragma once
+
+#include <array>
+#include <deque>
+#include <functional>
+#include <map>
+#include <string_view>
+#include <unordered_map>
+#include <vector>
+
+#include "control/session/event_log.hpp"
+#include "control/session/negotiation.hpp"
+#include "control/session/session_view.hpp"
+
+namespace mcrelay::control {
+
+struct surroundings {
+    std::function<instant()> now;
+    std::function<wall_time()> wall_clock;
+    claim_registry::random_source random;
+};
+
+// By kind, then by state.
+using session_counts =
+    std::array<std::array<std::uint64_t, live_state_names.size()>, session_kind_names.size()>;
+
+// The live sessions and what they hold. A change is a draft until it is committed, and a session has
+// at most one draft at a time.
+class session_book {
+public:
+    static constexpr std::size_t most_passes = 16;
+
+    session_book(const config& settings, surroundings world);
+
+    // Of a new session if the tags name none.
+    [[nodiscard]] draft draft_for_offer(const session_ref& ref);
+    [[nodiscard]] draft draft_for_answer(const session_ref& ref);
+    [[nodiscard]] draft draft_of(const session& current);
+    // Checks the draft and holds all that it needs, so that commit cannot fail for want of it.
+    void secure(draft& change) const;
+    // Throws not_found if the session has ended meanwhile.
+    const session& commit(draft change);
+
+    // Takes in what the dataplane has counted, and an event that it raised.
+    void note_usage(session_id id, const session_usage& usage);
+    void note(const session_event& event);
+    void end(session_id id, end_reason reason);
+    // Leaves for later the calls that are being changed.
+    void run_timers(const std::function<bool(const std::string& call_id)>& is_busy);
+
+    [[nodiscard]] const session* find(session_id id) const;
+    // Oldest first.
+    [[nodiscard]] std::vector<const session*> matching(const session_ref& ref) const;
+    // Throws unless there is exactly one.
+    [[nodiscard]] const session& only(const session_ref& ref) const;
+    [[nodiscard]] std::vector<session_id> ids_after(session_id id, std::size_t most) const;
+    // The usage records of the sessions that the reference named last.
+    [[nodiscard]] std::vector<session_view> recently_ended(const session_ref& ref) const;
+
+    [[nodiscard]] session_rules rules_for(const session& current) const {
+        return rules_of(current, locals_, settings_.timeouts);
+    }
+    [[nodiscard]] const session_usage& usage_of(session_id id) const { return records_.at(id).usage; }
+    [[nodiscard]] std::size_t size() const { return records_.size(); }
+    [[nodiscard]] std::size_t claim_count() const { return claims_.size(); }
+    [[nodiscard]] const session_counts& counts() const { return counts_; }
+    [[nodiscard]] const local_addresses& locals() const { return locals_; }
+    [[nodiscard]] instant now() const { return world_.now(); }
+    event_log& events() { return events_; }
+
+private:
+    struct record {
+        session current;
+        session_usage usage;
+    };
+
+    [[nodiscard]] const session* negotiating(const session_ref& ref) const;
+    std::uint64_t& count_of(const record& entry);
+    void release_claims(const session& old);
+
+    const config& settings_;
+    surroundings world_;
+    local_addresses locals_;
+    claim_registry claims_;
+    session_id last_id_;
+    event_log events_;
+    // Ids rise with time, which orders the pages of a list.
+    std::map<session_id, record> records_;
+    // By a hash of the Call-ID, so that it is stored once.
+    std::unordered_multimap<std::size_t, const session*> by_call_;
+    std::deque<std::pair<instant, session_id>> offer_timers_;
+    session_counts counts_{};
+};
+
+[[noreturn]] void fail_unknown(const session_ref& ref);
+
+}  // namespace mcrelay::control
