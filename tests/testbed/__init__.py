@@ -1,0 +1,1 @@
+"""Network namespaces, the real daemons and simple clients, for the tests, the demo and the benchmarks."""
