@@ -94,6 +94,9 @@ public:
         if (info_) {
             rewrite_mcdata_info(*info_, wanted, changes);
         }
+        for (const auto content : editable_) {
+            protect_delimiters(content, changes);
+        }
         for (const auto& measured : lengths_) {
             correct_length(measured, changes);
         }
@@ -101,6 +104,21 @@ public:
     }
 
 private:
+    // An edit can join harmless text into a delimiter, or take away what the next reader would see as
+    // one. Either would give that reader other parts than the ones checked here.
+    void protect_delimiters(std::string_view content, const patches& changes) const {
+        if (boundaries_.empty() || !changes.new_size_of(content)) {
+            return;
+        }
+        const auto edited = changes.applied_to(content);
+        for (const auto& boundary : boundaries_) {
+            if (may_hold_delimiter(content, boundary) || may_hold_delimiter(edited, boundary)) {
+                input_.refuse(content, "the part that starts here holds the boundary {}; choose another",
+                              quote(boundary));
+            }
+        }
+    }
+
     void read_untyped() {
         input_.require_plain_text(bytes_, "the input");
         if (starts_like_sdp(bytes_)) {
@@ -189,6 +207,7 @@ private:
         }
         const auto parts = split_multipart(input_, content, boundary, part_count_);
         part_count_ += parts.size();
+        boundaries_.emplace_back(boundary);
         for (const auto part : parts) {
             const header_block headers(input_, part);
             read_entity(headers, headers.content(), depth);
@@ -200,6 +219,7 @@ private:
             input_.refuse(content, "a second SDP part; a body can hold only one SDP");
         }
         sdp_ = read_sdp_layout(input_, content);
+        editable_.push_back(content);
         contents_.has_sdp = true;
         contents_.media = describe_media(input_, *sdp_);
     }
@@ -209,6 +229,7 @@ private:
             input_.refuse(content, "a second mcdata-info part; a body can hold only one");
         }
         info_ = read_mcdata_info(input_, content, charset);
+        editable_.push_back(content);
         contents_.gre_key = info_->key;
     }
 
@@ -218,6 +239,8 @@ private:
     description contents_;
     std::optional<sdp_layout> sdp_;
     std::optional<mcdata_info> info_;
+    std::vector<std::string_view> editable_;
+    std::vector<std::string> boundaries_;
     // Inner before outer, because correcting one length can change the next.
     std::vector<measured_content> lengths_;
     std::size_t part_count_ = 0;

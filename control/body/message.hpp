@@ -22,7 +22,8 @@ public:
     [[nodiscard]] const std::optional<sip_summary>& sip() const;
     [[nodiscard]] const description& contents() const;
 
-    // Only the bytes that the edits call for differ from the input.
+    // Only the bytes that the edits call for differ from the input. Throws mcrelay::error rather than
+    // edit a part in which a line starts like a multipart delimiter, before the edit or after it.
     [[nodiscard]] std::string rewritten(const edits& wanted) const;
 
 private:

@@ -10,9 +10,14 @@ namespace {
 
 enum class delimiter { none, opening, closing };
 
+constexpr std::string_view dashes = "--";
+
+bool starts_like_delimiter(std::string_view line, std::string_view boundary) {
+    return line.starts_with(dashes) && line.substr(dashes.size()).starts_with(boundary);
+}
+
 delimiter delimiter_in(std::string_view line, std::string_view boundary) {
-    constexpr std::string_view dashes = "--";
-    if (!line.starts_with(dashes) || !line.substr(dashes.size()).starts_with(boundary)) {
+    if (!starts_like_delimiter(line, boundary)) {
         return delimiter::none;
     }
     const auto tail = trimmed(line.substr(dashes.size() + boundary.size()));
@@ -56,6 +61,15 @@ std::vector<std::string_view> split_multipart(const source& input, std::string_v
     }
     input.require_plain_text(text, "the multipart");
     input.refuse(text, "the boundary {} of the content type is not in the multipart", quote(boundary));
+}
+
+bool may_hold_delimiter(std::string_view text, std::string_view boundary) {
+    while (!text.empty()) {
+        if (starts_like_delimiter(take_line(text), boundary)) {
+            return true;
+        }
+    }
+    return false;
 }
 
 }  // namespace mcrelay::body

@@ -4,6 +4,13 @@
 #include <utility>
 
 namespace mcrelay::body {
+namespace {
+
+bool lies_in(std::string_view place, std::string_view region) {
+    return place.begin() >= region.begin() && place.end() <= region.end();
+}
+
+}  // namespace
 
 void patches::replace(std::string_view place, std::string text) {
     if (place == text) {
@@ -20,22 +27,24 @@ void patches::replace(std::string_view place, std::string text) {
 std::optional<std::size_t> patches::new_size_of(std::string_view region) const {
     std::optional<std::size_t> size;
     for (const auto& [place, text] : patches_) {
-        if (place.begin() >= region.begin() && place.end() <= region.end()) {
+        if (lies_in(place, region)) {
             size = size.value_or(region.size()) + text.size() - place.size();
         }
     }
     return size;
 }
 
-std::string patches::applied_to(std::string_view original) const {
+std::string patches::applied_to(std::string_view region) const {
     std::string result;
-    result.reserve(new_size_of(original).value_or(original.size()));
-    const auto* copied_until = original.begin();
+    result.reserve(new_size_of(region).value_or(region.size()));
+    const auto* copied_until = region.begin();
     for (const auto& [place, text] : patches_) {
-        result.append(copied_until, place.begin()).append(text);
-        copied_until = place.end();
+        if (lies_in(place, region)) {
+            result.append(copied_until, place.begin()).append(text);
+            copied_until = place.end();
+        }
     }
-    result.append(copied_until, original.end());
+    result.append(copied_until, region.end());
     return result;
 }
 

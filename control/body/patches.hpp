@@ -17,7 +17,8 @@ public:
 
     // The size that a region will have. Empty if nothing in it changes.
     [[nodiscard]] std::optional<std::size_t> new_size_of(std::string_view region) const;
-    [[nodiscard]] std::string applied_to(std::string_view original) const;
+    // The text, or a region of it, as it will be.
+    [[nodiscard]] std::string applied_to(std::string_view region) const;
 
 private:
     struct patch {

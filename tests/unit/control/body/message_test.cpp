@@ -113,6 +113,25 @@ TEST(multipart, the_boundary_may_be_written_in_any_way) {
     }
 }
 
+TEST(multipart, no_edit_makes_or_removes_a_delimiter) {
+    const std::string key = "<gre-tunnel-key>7</gre-tunnel-key>";
+    const auto rewritten = [&](const std::string& in_place_of_key) {
+        const auto part = entity(info_type, replaced(info, key, in_place_of_key));
+        return message(multipart("outer", {nested("inner", part)}), "multipart/mixed;boundary=outer")
+            .rewritten({.key = key_edit::remove});
+    };
+    for (const auto& text : {
+             "\r\n--inner" + key + "\r\n",
+             "\r\n" + key + "--inner--\r\n",
+             "\n--out" + key + "er\n",
+             "\r-" + key + "-outer and more",
+             std::string("<gre-tunnel-key a='\r\n--inner '>7</gre-tunnel-key>"),
+         }) {
+        EXPECT_THROW(rewritten(text), error) << text;
+    }
+    EXPECT_NE(rewritten("\r\n --inner" + key + "\r\n").find("\r\n --inner\r\n"), std::string::npos);
+}
+
 TEST(multipart, refusals_name_the_line) {
     const auto sdp_part = entity(sdp_type, sdp);
     const auto info_part = entity(info_type, info);
