@@ -1,0 +1,90 @@
+"""Debian's cloud kernel, and an initramfs with the tools to drive its tunnels."""
+
+import pathlib
+import re
+import shutil
+import subprocess
+import tempfile
+
+from testbed.relay import ROOT
+
+CACHE = ROOT / "build/interop"
+PACKAGES = CACHE / "packages"
+MODULES = ("virtio_pci", "virtio_net", "ip_gre", "ip6_gre", "fou", "fou6")
+HOST_PROGRAMS = ("ip", "ping")
+
+
+def output_of(*words, **options):
+    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, text=True, **options)
+    if done.returncode != 0:
+        raise RuntimeError(f"{' '.join(map(str, words))}: {done.stderr.strip()}")
+    return done.stdout
+
+
+def download_packages(folder):
+    kernel = re.search(r"Depends: (\S+)", output_of("apt-cache", "depends", "linux-image-cloud-amd64"))
+    if not kernel:
+        raise RuntimeError("apt does not know linux-image-cloud-amd64")
+    output_of("apt-get", "download", kernel[1], "busybox-static", cwd=folder)
+
+
+def unpack_packages():
+    """Installing either package would rebuild this machine's own boot files."""
+    if PACKAGES.exists():
+        return
+    CACHE.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=CACHE) as name:
+        folder = pathlib.Path(name)
+        try:
+            download_packages(folder)
+        except RuntimeError:
+            # Old kernels soon leave the mirrors, and containers often come without package lists.
+            output_of("apt-get", "update")
+            download_packages(folder)
+        for package in folder.glob("*.deb"):
+            output_of("dpkg-deb", "-x", package, folder / "unpacked")
+        (folder / "unpacked").rename(PACKAGES)
+    # Under sudo, the cache must not keep the user from removing build/.
+    output_of("chown", "-R", f"--reference={ROOT}", CACHE)
+
+
+def kernel():
+    unpack_packages()
+    return next(PACKAGES.glob("boot/vmlinuz-*"))
+
+
+def modules_in_load_order():
+    files = {path.stem.replace("-", "_"): path for path in PACKAGES.glob("lib/modules/**/*.ko")}
+
+    def with_dependencies(name):
+        path = files[name.replace("-", "_")]
+        dependencies = re.search(rb"\0depends=([^\0]*)", path.read_bytes())[1].decode()
+        for dependency in filter(None, dependencies.split(",")):
+            yield from with_dependencies(dependency)
+        yield path
+
+    return list(dict.fromkeys(path for name in MODULES for path in with_dependencies(name)))
+
+
+def make_initramfs(folder):
+    unpack_packages()
+    files = {"init": pathlib.Path(__file__).with_name("init"), "bin/busybox": PACKAGES / "bin/busybox"}
+    for position, module in enumerate(modules_in_load_order()):
+        files[f"modules/{position:02}-{module.name}"] = module
+    for name in HOST_PROGRAMS:
+        program = files[f"sbin/{name}"] = shutil.which(name)
+        files.update((library[1:], library) for library in re.findall(r"/\S+", output_of("ldd", program)))
+
+    root = folder / "root"
+    for name, source in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy(source, root / name)
+    for name in ("dev", "proc", "sys", "run"):
+        (root / name).mkdir(parents=True)
+    (root / "bin/sh").symlink_to("busybox")
+
+    archive = folder / "initramfs.cpio"
+    names = "".join(f"{path.relative_to(root)}\n" for path in sorted(root.rglob("*")))
+    subprocess.run([files["bin/busybox"], "cpio", "-o", "-H", "newc", "-F", archive],
+                   input=names, text=True, cwd=root, check=True)
+    return archive
