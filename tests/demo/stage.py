@@ -17,6 +17,7 @@ METRICS_ADDRESS = "127.0.0.1:9464"
 SETTINGS = {
     "dataplane": {"huge_pages": False, "max_sessions": 1000},
     "metrics": {"listen": METRICS_ADDRESS},
+    "timeouts": {"idle": "unlimited"},
     "interface": [{"name": "access", "device": "eth0", "addresses": [f"{RELAY_ADDRESS}/24"]}],
 }
 
