@@ -1,6 +1,6 @@
 #include "control/session/claims.hpp"
 
-#include <algorithm>
+#include <utility>
 
 #include "common/error.hpp"
 
@@ -35,72 +35,19 @@ std::uint32_t claim_registry::pick_gre_key(flow_key pattern) const {
     fail(error_kind::no_capacity, "no GRE key is free towards {}", pattern.remote.to_string());
 }
 
-claim_registry::port_uses& claim_registry::uses_of(const flow_key& key) {
-    return ports_.try_emplace({key.local, key.carrier}, port_count_).first->second;
-}
-
-bool claim_registry::is_taken(flow_key key, const ip_address& remote, std::uint16_t port) const {
-    key.remote = remote;
-    key.selector = port;
-    return holders_.contains(key);
-}
-
-// Random tries keep ports unpredictable, and the sweep finds the last free one.
-template <typename Predicate>
-std::optional<std::uint16_t> claim_registry::search(const port_uses& uses, Predicate suits) const {
-    std::size_t position = 0;
-    for (std::size_t step = 0; step < random_tries + port_count_; ++step) {
-        position = step < random_tries ? random_() % port_count_ : position + 1;
-        position = position == port_count_ ? 0 : position;
-        if (suits(static_cast<std::uint16_t>(first_port_ + position), uses[position])) {
-            return port_at(position);
-        }
-    }
-    return std::nullopt;
-}
-
-std::optional<std::uint16_t> claim_registry::pick_for_known(const flow_key& pattern,
-                                                            const port_uses& uses) const {
-    const auto is_free = [&](std::uint16_t port, port_use /*use*/) {
-        return !is_taken(pattern, pattern.remote, port) && !is_taken(pattern, {}, port);
-    };
-    const auto is_safe = [&](std::uint16_t port, port_use use) {
-        return use.offers == 0 && is_free(port, use);
-    };
-    // Known parties crowd into the first eighth, which leaves unused ports for blind offers.
-    for (int attempt = 0; attempt < random_tries; ++attempt) {
-        const std::size_t position = random_() % (port_count_ / 8 + 1);
-        if (is_safe(port_at(position), uses[position])) {
-            return port_at(position);
-        }
-    }
-    const auto port = search(uses, is_safe);
-    return port ? port : search(uses, is_free);
-}
-
-// Every port is in use, so the answerer may turn out to have this one already.
-std::optional<std::uint16_t> claim_registry::pick_shared_blind(const flow_key& pattern,
-                                                               const port_uses& uses) const {
-    const auto is_shareable = [&](std::uint16_t port, port_use /*use*/) {
-        return !is_taken(pattern, {}, port);
-    };
-    const auto port = search(uses, [&](std::uint16_t candidate, port_use use) {
-        const auto has_it = [&](const ip_address& party) { return is_taken(pattern, party, candidate); };
-        return use.offers == 0 && std::ranges::none_of(recent_parties_, has_it) &&
-               is_shareable(candidate, use);
-    });
-    return port ? port : search(uses, is_shareable);
+port_pool& claim_registry::pool_of(const flow_key& key) {
+    return pools_.try_emplace({key.local, key.carrier}, first_port_, port_count_).first->second;
 }
 
 std::uint16_t claim_registry::pick_port(const claim& pattern) {
-    const auto& uses = uses_of(pattern.key);
+    const auto& pool = pool_of(pattern.key);
     std::optional<std::uint16_t> port;
-    if (!pattern.blind && !pattern.key.remote.is_unspecified()) {
-        port = pick_for_known(pattern.key, uses);
+    if (pattern.blind) {
+        port = pool.pick_for_offer(random_);
+    } else if (pattern.key.remote.is_unspecified()) {
+        port = pool.pick_unused(random_);
     } else {
-        // A latch that is open to any address cannot share its port.
-        port = search(uses, [](std::uint16_t /*port*/, port_use use) { return use.is_unused(); });
-        port = port || !pattern.blind ? port : pick_shared_blind(pattern.key, uses);
+        port = pool.pick_for_party(pattern.key, random_);
     }
     if (!port) {
         fail(error_kind::no_capacity, "no port of {} is free for this party; widen media.port_range",
@@ -116,10 +63,18 @@ bool claim_registry::is_free_for(const flow_key& key, session_id owner) const {
            (found->second.holds == 0 && !is_port(key));
 }
 
+bool claim_registry::still_suits(const claim& port, session_id owner) {
+    const auto& key = port.key;
+    if (port.blind || key.remote.is_unspecified()) {
+        return pool_of(key).is_unused(key.selector);
+    }
+    return is_free_for(key, owner) && pool_of(key).is_shareable(key.selector);
+}
+
 void claim_registry::hold(const claim& wanted, session_id owner) {
     const auto& key = wanted.key;
     if (wanted.blind) {
-        ++uses_of(key)[key.selector - first_port_].offers;
+        pool_of(key).add_offer(key.selector);
         ++blind_holds_;
         return;
     }
@@ -135,16 +90,13 @@ void claim_registry::hold(const claim& wanted, session_id owner) {
     entry->second.owner = owner;
     ++entry->second.holds;
     if (is_new && is_port(key)) {
-        ++uses_of(key)[key.selector - first_port_].parties;
-        if (std::ranges::count(recent_parties_, key.remote) == 0) {
-            recent_parties_[oldest_recent_++ % recent_parties_.size()] = key.remote;
-        }
+        pool_of(key).add_party(key);
     }
 }
 
 void claim_registry::release(const claim& held, std::optional<instant> used_until) {
     if (held.blind) {
-        --uses_of(held.key)[held.key.selector - first_port_].offers;
+        pool_of(held.key).remove_offer(held.key.selector);
         --blind_holds_;
         return;
     }
@@ -174,7 +126,7 @@ void claim_registry::wake_rested(instant now) {
 void claim_registry::forget(const flow_key& key) {
     holders_.erase(key);
     if (is_port(key)) {
-        --uses_of(key)[key.selector - first_port_].parties;
+        pool_of(key).remove_party(key);
     }
 }
 

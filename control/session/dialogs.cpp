@@ -11,6 +11,10 @@ const std::string& callee_tag_in(const session_ref& ref, const session& current)
 
 }  // namespace
 
+side offerer_in(const session& current, const session_ref& ref) {
+    return ref.from_tag == current.caller_tag ? caller : callee;
+}
+
 dialog* dialog_named(session& current, const session_ref& ref) {
     return current.find_dialog(callee_tag_in(ref, current));
 }
@@ -27,9 +31,10 @@ void remove_fork(session& current, const session_ref& ref) {
 }
 
 void roll_back(session& current, const session_ref& ref) {
-    const dialog* named = dialog_named(current, ref);
+    const auto& tag = callee_tag_in(ref, current);
+    const bool names_none = tag.empty() || tag == current.caller_tag;
     for (auto& fork : current.dialogs) {
-        if ((named == nullptr || named == &fork) && fork.last_offer && !fork.last_offer->answered) {
+        if ((names_none || fork.callee_tag == tag) && fork.last_offer && !fork.last_offer->answered) {
             fork.last_offer.reset();
         }
     }

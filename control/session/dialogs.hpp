@@ -6,6 +6,9 @@
 // The changes to a session's dialogs that come without a body.
 namespace mcrelay::control {
 
+// In an offer or an answer, the from-tag is that of the party that offers.
+side offerer_in(const session& current, const session_ref& ref);
+
 // The dialog that either tag names, or null.
 dialog* dialog_named(session& current, const session_ref& ref);
 
@@ -13,7 +16,7 @@ dialog* dialog_named(session& current, const session_ref& ref);
 bool names_only_a_fork(const session& current, const session_ref& ref);
 void remove_fork(session& current, const session_ref& ref);
 
-// Forgets the pending offer in the dialog that the tags name.
+// Forgets the pending offer in the dialog that the tags name, or in all if they name none.
 void roll_back(session& current, const session_ref& ref);
 // Forgets the offers whose time is up.
 void expire_offers(session& current, instant now);

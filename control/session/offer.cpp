@@ -26,23 +26,26 @@ public:
     offer make(const body::description& contents, negotiation_result& result) {
         offer made{.line_count = static_cast<std::uint8_t>(contents.media.size()), .offerer = offerer_};
         result.edits.media.resize(contents.media.size());
-        made.offerer_local = any_local(offerer_, routed_.offerer.value_or(0), family_of(contents));
-        local_index facing = facing_answerer(made.offerer_local, std::nullopt);
+        auto& facing = made.facing;
+        facing[offerer_] = any_local(offerer_, routed_.offerer.value_or(0), family_of(contents));
+        facing[answerer_] = facing_answerer(facing[offerer_], std::nullopt);
         for (std::size_t position = 0; position < contents.media.size(); ++position) {
             const auto& line = contents.media[position];
             if (const auto offered = carry(line, position, result.notices)) {
-                facing = offered->answerer_local;
-                made.offerer_local = offered->offerer_local;
+                facing[offerer_] = offered->offerer_local;
+                facing[answerer_] = offered->answerer_local;
                 made.lines.push_back(*offered);
                 auto& edit =
                     result.edits.media[position].emplace(body::media_edit{.port = offered->answerer_port});
                 if (!offered->offerer.address.is_unspecified()) {
-                    edit.address = change_.locals[facing].advertised;
+                    edit.address = change_.locals[offered->answerer_local].advertised;
                 }
             }
         }
-        if (hides_topology(change_, answerer_, facing)) {
-            result.edits.hide_behind = change_.locals[facing].advertised;
+        if (hides_topology(change_, answerer_, facing[answerer_])) {
+            result.edits.hide_behind = change_.locals[facing[answerer_]].advertised;
+        } else if (hides_topology(change_, offerer_, facing[offerer_])) {
+            decline_the_rest(contents, result.edits);
         }
         if (contents.gre_key) {
             repeat_key(result.edits);
@@ -55,6 +58,15 @@ private:
         const auto addressed =
             std::ranges::find_if(contents.media, [](const auto& line) { return line.address.has_value(); });
         return addressed == contents.media.end() ? ip_family::v4 : addressed->address->family();
+    }
+
+    // The answer will refuse these lines, so the answerer must not send to the offerer on them.
+    static void decline_the_rest(const body::description& contents, body::edits& edits) {
+        for (std::size_t position = 0; position < contents.media.size(); ++position) {
+            if (!edits.media[position] && contents.media[position].port != 0) {
+                edits.media[position].emplace();
+            }
+        }
     }
 
     [[nodiscard]] const party_settings& party(side which) const { return change_.next.parties[which]; }
@@ -130,7 +142,12 @@ private:
                                           line.line_number));
             return std::nullopt;
         }
-        if (needs_port(line)) {
+        offered.withdrawn = line.port == 0 && uses_udp(earlier);
+        if (offered.withdrawn && earlier_dialog_ == nullptr) {
+            notices.push_back(fmt::format("line {}: GRE-in-UDP needs a port, so port 0 declines this tunnel",
+                                          line.line_number));
+        }
+        if (!offered.withdrawn && needs_port(line)) {
             choose_port(offered, earlier);
         }
         return offered;
@@ -149,11 +166,17 @@ private:
         }
     }
 
+    [[nodiscard]] bool uses_udp(const stream* earlier) const {
+        if (const auto format = party(offerer_).format) {
+            return format == transport::gre_in_udp;
+        }
+        return earlier != nullptr && earlier->flow.legs[offerer_].carrier == transport::gre_in_udp;
+    }
+
     [[nodiscard]] bool needs_port(const body::media_line& line) const {
         const auto policy = change_.next.ports;
-        const bool offerer_removes_it = line.port == 0 && party(offerer_).format == transport::gre_in_udp;
         return line.kind == media_kind::msrp || policy == port_policy::assign ||
-               (party(answerer_).format == transport::gre_in_udp && !offerer_removes_it) ||
+               party(answerer_).format == transport::gre_in_udp ||
                (policy == port_policy::follow && line.port != 0);
     }
 
@@ -168,15 +191,22 @@ private:
                 return;
             }
         }
+        auto& reserved = offered.reserved.emplace(pattern_for(offered));
+        const auto offered_before = port_offered_before(offered, reserved);
+        offered.answerer_port = offered_before ? *offered_before : change_.held.take_port(reserved);
+        reserved.key.selector = offered.answerer_port;
+    }
+
+    [[nodiscard]] std::optional<std::uint16_t> port_offered_before(const offered_line& offered,
+                                                                   claim wanted) const {
         const auto* line = earlier_line(offered.position, offered.kind);
-        if (line != nullptr && line->answerer_local == offered.answerer_local && line->reserved) {
-            offered.answerer_port = line->answerer_port;
-            offered.reserved = line->reserved;
-            return;
+        if (line == nullptr || line->answerer_local != offered.answerer_local || !line->reserved) {
+            return std::nullopt;
         }
-        offered.reserved = pattern_for(offered);
-        offered.answerer_port = change_.held.take_port(*offered.reserved);
-        offered.reserved->key.selector = offered.answerer_port;
+        wanted.key.selector = line->answerer_port;
+        const bool is_held = !earlier_offer_->answered && (wanted.blind || wanted == line->reserved);
+        return is_held || change_.held.still_suits(wanted) ? std::optional(line->answerer_port)
+                                                           : std::nullopt;
     }
 
     [[nodiscard]] claim pattern_for(const offered_line& offered) const {
@@ -221,7 +251,7 @@ private:
 negotiation_result apply_offer(draft& change, const offer_request& request, const body::description& contents,
                                routed_interfaces routed, instant now) {
     auto& next = change.next;
-    const side offerer = request.ref.from_tag == next.caller_tag ? caller : callee;
+    const side offerer = offerer_in(next, request.ref);
     change_limits(next.limits, request.limits);
     change_party(next.parties[offerer], request.offerer, change.settings);
     change_party(next.parties[opposite(offerer)], request.answerer, change.settings);
@@ -239,11 +269,13 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
     made.expires = after(now, change.settings.timeouts.offer_ms);
     if (named != nullptr) {
         named->last_offer = std::move(made);
+        named->has_moved_on = true;
         return result;
     }
     next.open_offer = std::move(made);
     for (auto& fork : next.dialogs) {
         fork.last_offer.reset();
+        fork.has_moved_on = false;
     }
     return result;
 }

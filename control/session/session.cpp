@@ -1,6 +1,7 @@
 #include "control/session/session.hpp"
 
 #include <algorithm>
+#include <iterator>
 #include <ranges>
 #include <utility>
 
@@ -80,13 +81,26 @@ session_rules rules_of(const session& current, const local_addresses& locals,
 }
 
 std::vector<claim> claims_of(const session& current, const local_addresses& locals) {
+    auto claims = used_claims_of(current, locals);
+    std::ranges::copy(offered_claims_of(current), std::back_inserter(claims));
+    return claims;
+}
+
+std::vector<claim> used_claims_of(const session& current, const local_addresses& locals) {
+    std::vector<claim> claims;
+    for (const auto& fork : current.dialogs) {
+        for (const auto& media : fork.streams) {
+            add_claims(media, locals, claims);
+        }
+    }
+    return claims;
+}
+
+std::vector<claim> offered_claims_of(const session& current) {
     std::vector<claim> claims;
     add_claims(current.open_offer, claims);
     for (const auto& fork : current.dialogs) {
         add_claims(fork.last_offer, claims);
-        for (const auto& media : fork.streams) {
-            add_claims(media, locals, claims);
-        }
     }
     return claims;
 }

@@ -48,6 +48,8 @@ struct offered_line {
     local_index answerer_local = 0;
     std::uint8_t position = 0;
     body::media_kind kind = body::media_kind::tunnel;
+    // A party that uses GRE-in-UDP has set its port to 0, which no answer can undo.
+    bool withdrawn = false;
 };
 
 // It outlives its answer, since that may be repeated or come from another fork.
@@ -58,8 +60,8 @@ struct offer {
     std::uint32_t number = 0;
     std::uint8_t line_count = 0;
     side offerer = caller;
-    // The address that topology hiding shows the offerer.
-    local_index offerer_local = 0;
+    // The address that topology hiding shows each party.
+    per_side<local_index> facing{};
     bool answered = false;
 };
 
@@ -80,6 +82,10 @@ struct dialog {
     std::string callee_tag;
     std::vector<stream> streams;
     std::optional<offer> last_offer;
+    // From the offer that was answered last.
+    per_side<local_index> facing{};
+    // An offer was made in it, so the open offer is out of date even once last_offer is forgotten.
+    bool has_moved_on = false;
     bool is_final = false;
 };
 
@@ -111,5 +117,8 @@ struct session {
 session_rules rules_of(const session& current, const local_addresses& locals,
                        const timeouts_config& timeouts);
 std::vector<claim> claims_of(const session& current, const local_addresses& locals);
+// Those of answered media, which packets may have used.
+std::vector<claim> used_claims_of(const session& current, const local_addresses& locals);
+std::vector<claim> offered_claims_of(const session& current);
 
 }  // namespace mcrelay::control

@@ -183,8 +183,11 @@ const session& session_book::commit(draft change) {
 }
 
 void session_book::release_claims(const session& old) {
-    for (const auto& each : claims_of(old, locals_)) {
-        claims_.release(each, old.is_answered() ? std::optional(now()) : std::nullopt);
+    for (const auto& each : used_claims_of(old, locals_)) {
+        claims_.release(each, now());
+    }
+    for (const auto& each : offered_claims_of(old)) {
+        claims_.release(each, std::nullopt);
     }
 }
 

@@ -17,7 +17,7 @@ namespace mcrelay::control {
 struct surroundings {
     std::function<instant()> now;
     std::function<wall_time()> wall_clock;
-    claim_registry::random_source random;
+    random_source random;
 };
 
 // By kind, then by state.
