@@ -14,8 +14,9 @@ constexpr std::uint64_t idle_samples = 8;
 std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant now,
                                              std::vector<session_event>& events) {
     auto [before, raised] = meter_->volume.set_limits(rules.limits, warn_percent_);
-    // A worker may have crossed the old limit a moment ago.
-    report(before, now, events);
+    // An old limit may have been crossed a moment ago.
+    report(with_time_marks(before, now), now, events);
+    time_spent_ms_ = time_used_ms(now);
     if (rules.limits.time_ms > time_limit_ms_) {
         raised |= bit_of(limit_kind::time);
     }
@@ -36,11 +37,7 @@ std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant
 }
 
 std::optional<end_reason> limit_watch::check(instant now, std::vector<session_event>& events) {
-    const instant deadline = meter_->deadline.load(std::memory_order_relaxed);
-    auto marks = meter_->volume.read().marks;
-    marks.near |= now >= warning_time() ? bit_of(limit_kind::time) : 0;
-    marks.reached |= now >= deadline ? bit_of(limit_kind::time) : 0;
-    report(marks, now, events);
+    report(with_time_marks(meter_->volume.read().marks, now), now, events);
 
     if (!blocked_ && stops_both_directions(reported_.reached)) {
         blocked_ = true;
@@ -54,10 +51,16 @@ std::optional<end_reason> limit_watch::check(instant now, std::vector<session_ev
 
     const instant next_sample = after(now, idle_ms_ == unlimited ? unlimited : idle_ms_ / idle_samples + 1);
     next_check_ = blocked_ ? grace_end_ : std::min(next_sample, after(last_activity_, idle_ms_));
-    for (const instant due : {warning_time(), deadline}) {
+    for (const instant due : {warning_time(), after(started_, time_limit_ms_)}) {
         next_check_ = due > now ? std::min(next_check_, due) : next_check_;
     }
     return reason_to_end(now);
+}
+
+limit_marks limit_watch::with_time_marks(limit_marks marks, instant now) const {
+    marks.near |= now >= warning_time() ? bit_of(limit_kind::time) : 0;
+    marks.reached |= now >= after(started_, time_limit_ms_) ? bit_of(limit_kind::time) : 0;
+    return marks;
 }
 
 void limit_watch::report(limit_marks marks, instant now, std::vector<session_event>& events) {
@@ -89,14 +92,18 @@ std::optional<end_reason> limit_watch::reason_to_end(instant now) const {
     return by_volume ? end_reason::volume_limit : end_reason::time_limit;
 }
 
-session_usage limit_watch::usage(instant now) const {
+// The grace period carries nothing, so it is not usage.
+std::uint64_t limit_watch::time_used_ms(instant now) const {
     const auto elapsed = static_cast<std::uint64_t>(duration_cast<milliseconds>(now - started_).count());
+    return std::min(elapsed, std::max(time_limit_ms_, time_spent_ms_));
+}
+
+session_usage limit_watch::usage(instant now) const {
     return {
         .bytes_from = meter_->volume.read().bytes_from,
         .packets_from = {meter_->packets_from[caller].load(std::memory_order_relaxed),
                          meter_->packets_from[callee].load(std::memory_order_relaxed)},
-        // The grace period carries nothing, so it is not usage.
-        .time_ms = std::min(elapsed, time_limit_ms_),
+        .time_ms = time_used_ms(now),
         .reached = reported_.reached,
     };
 }

@@ -27,6 +27,8 @@ public:
 
 private:
     void report(limit_marks marks, instant now, std::vector<session_event>& events);
+    [[nodiscard]] limit_marks with_time_marks(limit_marks marks, instant now) const;
+    [[nodiscard]] std::uint64_t time_used_ms(instant now) const;
     [[nodiscard]] instant warning_time() const;
     [[nodiscard]] std::optional<end_reason> reason_to_end(instant now) const;
 
@@ -38,6 +40,8 @@ private:
     instant next_check_ = instant::max();
     std::uint64_t packets_seen_ = 0;
     std::uint64_t time_limit_ms_ = unlimited;
+    // Used under earlier limits, which a lower one cannot take back.
+    std::uint64_t time_spent_ms_ = 0;
     std::uint64_t idle_ms_ = unlimited;
     std::uint64_t grace_ms_ = unlimited;
     unsigned warn_percent_;

@@ -86,9 +86,9 @@ void splice_connection::note_passed(side from, const tcp_segment& segment) {
             phase_ = phase::over;
         }
     }
-    // The receiver heeds only an exact reset (RFC 5961 section 3.2).
+    // The receiver heeds only an exact reset (RFC 5961 section 3.2). A refused SYN has no number to match.
     if ((segment.flags & tcp::rst) != 0 &&
-        (phase_ != phase::established || segment.sequence == next_sequence(from))) {
+        (phase_ == phase::syn_sent || segment.sequence == next_sequence(from))) {
         phase_ = phase::over;
     }
 }
