@@ -5,3 +5,5 @@ unit_options = ['optimization=0']
 subdir('common')
 subdir('control/body')
 subdir('control/cli')
+subdir('control/session')
+subdir('dataplane')

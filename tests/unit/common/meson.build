@@ -3,9 +3,10 @@ test(
   executable(
     'common-test',
     'config_test.cpp',
+    'link_test.cpp',
     'values_test.cpp',
     cpp_args: '-DEXAMPLE_CONFIG="@0@"'.format(meson.project_source_root() / 'deploy/mcrelay.toml'),
-    dependencies: [common, gtest],
+    dependencies: [daemon, gtest],
     override_options: unit_options,
   ),
 )
