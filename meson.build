@@ -28,4 +28,7 @@ protoc = find_program('protoc')
 subdir('common')
 subdir('control')
 subdir('dataplane')
+programs = [mcrelayd, mcrelay_dataplane, mcrelayctl]
+alias_target('programs', programs)
+
 subdir('tests')

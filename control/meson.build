@@ -3,7 +3,7 @@ subdir('session')
 subdir('api')
 subdir('cli')
 
-executable(
+mcrelayd = executable(
   'mcrelayd',
   'api/event_streams.cpp',
   'api/grpc_server.cpp',

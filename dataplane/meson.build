@@ -51,7 +51,7 @@ fast_path_library = static_library(
 )
 fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, dpdk, libnl, threads])
 
-executable(
+mcrelay_dataplane = executable(
   'mcrelay-dataplane',
   'main.cpp',
   'sessions/link_server.cpp',

@@ -14,7 +14,8 @@ public:
     void begin(std::optional<std::uint64_t> after_sequence) {
         on_loop([this, after_sequence] {
             owner_.streams_.insert(shared_from_this());
-            position_ = after_sequence.value_or(owner_.events_.last_sequence());
+            position_ = after_sequence == 0 ? owner_.events_.sequence_before_oldest()
+                                            : after_sequence.value_or(owner_.events_.last_sequence());
             if (owner_.streams_.size() > most_streams) {
                 finish({grpc::RESOURCE_EXHAUSTED,
                         fmt::format("at most {} clients can watch events", most_streams)});

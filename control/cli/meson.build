@@ -20,4 +20,12 @@ cli_library = static_library(
 )
 cli = declare_dependency(link_with: cli_library, dependencies: cli_dependencies)
 
-executable('mcrelayctl', 'client.cpp', 'commands.cpp', 'main.cpp', 'streams.cpp', dependencies: cli, install: true)
+mcrelayctl = executable(
+  'mcrelayctl',
+  'client.cpp',
+  'commands.cpp',
+  'main.cpp',
+  'streams.cpp',
+  dependencies: cli,
+  install: true,
+)

@@ -36,6 +36,7 @@ public:
     void on_append(std::function<void()> listener) { listener_ = std::move(listener); }
 
     [[nodiscard]] std::uint64_t last_sequence() const { return last_sequence_; }
+    [[nodiscard]] std::uint64_t sequence_before_oldest() const { return last_sequence_ - events_.size(); }
     // Whether every event after this one is still kept.
     [[nodiscard]] bool can_resume_after(std::uint64_t sequence) const {
         return sequence <= last_sequence_ && last_sequence_ - sequence <= events_.size();

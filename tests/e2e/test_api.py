@@ -93,6 +93,8 @@ def test_a_watcher_resumes_after_a_sequence_number(bed, events):
         for step, call in enumerate(calls[1:], 1):
             assert resumed.next() == "ended deleted"
             assert (resumed.last.session.call_id, resumed.last.sequence) == (call.id, events.last.sequence + step)
+    with contextlib.closing(Events(bed.api, after_sequence=0)) as from_the_start:
+        assert from_the_start.next() and from_the_start.last.sequence <= events.last.sequence
     assert refusal(Events(bed.api, after_sequence=1).next).startswith("OUT_OF_RANGE")
 
 

@@ -1,0 +1,12 @@
+traffic = declare_dependency(
+  link_with: static_library('traffic', 'traffic.cpp', dependencies: common),
+  dependencies: common,
+)
+
+alias_target(
+  'benchmarks',
+  programs,
+  executable('generator', 'generator.cpp', 'generator_port.cpp', dependencies: [traffic, dpdk]),
+  executable('signalling', 'signalling.cpp', dependencies: [traffic, api_proto]),
+  executable('pipeline', 'pipeline.cpp', dependencies: [traffic, fast_path, dependency('benchmark', include_type: 'system')]),
+)
