@@ -7,7 +7,7 @@
 
 #include "common/daemon.hpp"
 #include "common/log.hpp"
-#include "control/api/grpc_server.hpp"
+#include "control/api/server.hpp"
 #include "control/metrics/exporter.hpp"
 #include "control/service/relay.hpp"
 
@@ -29,8 +29,7 @@ void run(const config& settings) {
     boost::asio::io_context loop(1);
     relay core(loop, settings);
     metrics::exporter exporter;
-    api::grpc_server server(loop, settings, core,
-                            std::bind_front(&metrics::exporter::observe_request, &exporter));
+    api::server server(loop, settings, core, std::bind_front(&metrics::exporter::observe_request, &exporter));
 
     // The servers wait for the loop as they stop, so it has a thread of its own and stops last.
     const std::jthread loop_thread([&](const std::stop_token& stop) {

@@ -6,7 +6,7 @@ subdir('cli')
 mcrelayd = executable(
   'mcrelayd',
   'api/event_streams.cpp',
-  'api/grpc_server.cpp',
+  'api/server.cpp',
   'api/replies.cpp',
   'api/requests.cpp',
   'main.cpp',

@@ -44,11 +44,13 @@ void complete_reference(session_ref& ref, const body::message& message, exchange
     if (ref.from_tag.empty()) {
         fail(error_kind::invalid_input, "the request has no from-tag");
     }
-    const bool is_refusal = message.sip() && message.sip()->status >= 300;
-    if (step == exchange_step::answer && ref.to_tag.empty() && !is_refusal) {
+    if (step == exchange_step::answer && message.sip() && message.sip()->status >= 300) {
+        return;
+    }
+    if (step == exchange_step::answer && ref.to_tag.empty()) {
         fail(error_kind::invalid_input, "an answer needs a to-tag");
     }
-    if (!message.contents().has_sdp && !(is_refusal && step == exchange_step::answer)) {
+    if (!message.contents().has_sdp) {
         fail(error_kind::invalid_input, "the body has no SDP");
     }
 }

@@ -11,6 +11,7 @@ enum class exchange_step { offer, answer };
 void check_reference(const session_ref& ref);
 
 // Fills in what a whole SIP message says, with the offerer's tag first, and checks that it is enough.
+// A failure response in place of an answer needs neither a to-tag nor SDP.
 void complete_reference(session_ref& ref, const body::message& message, exchange_step step);
 
 }  // namespace mcrelay::control

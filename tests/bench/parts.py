@@ -56,11 +56,13 @@ class Bench(contextlib.ExitStack):
         """Each trial's results. The order turns round, so that none always goes first."""
         results: list[list[Result]] = [[] for _ in trials]
         for number in range(self.rounds):
-            for position in range(len(trials))[::-1 if number % 2 else 1]:
+            for position in range(len(trials))[:: -1 if number % 2 else 1]:
                 results[position].append(trials[position]())
         return results
 
-    def race(self, contenders: Sequence[Contender], sizes: str = "small", figure: str = "packets_per_second") -> list[list[float]]:
+    def race(
+        self, contenders: Sequence[Contender], sizes: str = "small", figure: str = "packets_per_second"
+    ) -> list[list[float]]:
         turns = self.interleave([functools.partial(each.turn, self.seconds, sizes) for each in contenders])
         return [[figures[figure] for figures in own] for own in turns]
 
@@ -72,7 +74,14 @@ def rates(bench: Bench) -> None:
         bench.charted[sessions] = {each.name: median(own) for each, own in zip(contenders, results)}
         rows = [["mcrelay", spread(ours, 1e6), "", ""]]
         for peer, own, target in zip(contenders[1:], theirs, (TESTPMD_TARGETS[sessions], 4)):
-            rows.append([peer.name, spread(own, 1e6), spread(ratios(ours, own)), against(target, median(ratios(ours, own)))])
+            rows.append(
+                [
+                    peer.name,
+                    spread(own, 1e6),
+                    spread(ratios(ours, own)),
+                    against(target, median(ratios(ours, own))),
+                ]
+            )
         print_table(f"Keyed GRE, {sessions:,} sessions", ["", "Mpps", "mcrelay's ratio", "Target"], rows)
 
 
@@ -81,9 +90,19 @@ def formats(bench: Bench) -> None:
     for sessions in (SMALL, MEDIUM):
         others = [bench.product(sessions, kind) for kind in ("udp", "keyed-ipv6", "splice")]
         keyed, *results = bench.race([bench.product(sessions), *others])
-        rows += [[each.name, f"{sessions:,}", spread(own, 1e6), spread(ratios(own, keyed)), against(0.85, median(ratios(own, keyed)))]
-                 for each, own in zip(others, results)]
-    print_table("Other formats against keyed GRE over IPv4", ["", "Sessions", "Mpps", "Ratio", "Target"], rows)
+        rows += [
+            [
+                each.name,
+                f"{sessions:,}",
+                spread(own, 1e6),
+                spread(ratios(own, keyed)),
+                against(0.85, median(ratios(own, keyed))),
+            ]
+            for each, own in zip(others, results)
+        ]
+    print_table(
+        "Other formats against keyed GRE over IPv4", ["", "Sessions", "Mpps", "Ratio", "Target"], rows
+    )
 
 
 def sizes(bench: Bench) -> None:
@@ -91,7 +110,10 @@ def sizes(bench: Bench) -> None:
     contenders = bench.with_peers(MEDIUM)
     for name, label in (("imix", "IMIX"), ("1500", "1500 bytes")):
         results = bench.race(contenders, name, "bits_per_second")
-        rows += [[label, each.name, spread(own, 1e9, 1), spread(ratios(results[0], own))] for each, own in zip(contenders, results)]
+        rows += [
+            [label, each.name, spread(own, 1e9, 1), spread(ratios(results[0], own))]
+            for each, own in zip(contenders, results)
+        ]
     print_table(f"Larger packets, {MEDIUM:,} sessions", ["Packets", "", "Gbit/s", "mcrelay's ratio"], rows)
 
 
@@ -115,32 +137,65 @@ def churn(bench: Bench) -> None:
     results = bench.interleave([lambda: trial(measured), lambda: trial(bystander)])
     busy, quiet = ([figures["packets_per_second"] for figures in own] for own in results)
     lost = sum(figures["lost"] for figures in results[0])
-    print_table(f"While sessions come and go, beside {MEDIUM:,} that carry traffic", ["", "Measured", "Target"], [
-        ["Sessions a second", spread([figures["sessions_per_second"] for figures in results[0]], digits=0), ""],
-        ["Mpps", spread(busy, 1e6), ""],
-        ["Mpps with that load on another relay", spread(quiet, 1e6), ""],
-        ["Ratio", spread(ratios(busy, quiet)), against(0.9, median(ratios(busy, quiet)))],
-        ["Packets dropped or lost", max(dropped, lost), against(0, max(dropped, lost), at_most=True)]])
+    print_table(
+        f"While sessions come and go, beside {MEDIUM:,} that carry traffic",
+        ["", "Measured", "Target"],
+        [
+            [
+                "Sessions a second",
+                spread([figures["sessions_per_second"] for figures in results[0]], digits=0),
+                "",
+            ],
+            ["Mpps", spread(busy, 1e6), ""],
+            ["Mpps with that load on another relay", spread(quiet, 1e6), ""],
+            ["Ratio", spread(ratios(busy, quiet)), against(0.9, median(ratios(busy, quiet)))],
+            ["Packets dropped or lost", max(dropped, lost), against(0, max(dropped, lost), at_most=True)],
+        ],
+    )
 
 
 def scale(bench: Bench) -> None:
     empty = bench.product(0).memory()
     rows = []
     for sessions in (MEDIUM, LARGE):
-        relay = bench.enter_context(Product(sessions)).start() if sessions == MEDIUM else bench.product(sessions)
+        relay = (
+            bench.enter_context(Product(sessions)).start() if sessions == MEDIUM else bench.product(sessions)
+        )
         used = relay.memory()
-        rows.append([f"{sessions:,}", f"{used / 2**20:.0f}", used // sessions, (used - empty) // sessions, f"{relay.set_up_rate:,}",
-                     against(2048 if sessions == LARGE else None, used / sessions, at_most=True)])
-    print_table(f"Memory of both daemons, which is {empty / 2**20:.0f} MiB without sessions",
-                ["Sessions", "MiB", "Bytes a session", "Beyond the empty relay's", "Set up a second", "Target"], rows)
+        rows.append(
+            [
+                f"{sessions:,}",
+                f"{used / 2**20:.0f}",
+                used // sessions,
+                (used - empty) // sessions,
+                f"{relay.set_up_rate:,}",
+                against(2048 if sessions == LARGE else None, used / sessions, at_most=True),
+            ]
+        )
+    print_table(
+        f"Memory of both daemons, which is {empty / 2**20:.0f} MiB without sessions",
+        ["Sessions", "MiB", "Bytes a session", "Beyond the empty relay's", "Set up a second", "Target"],
+        rows,
+    )
 
     few, many = bench.interleave([bench.product(SMALL).call_times, bench.product(LARGE).call_times])
     rows = []
     for call in few[0]:
         before, after = ([times[call] for times in own] for own in (few, many))
-        rows.append([call, spread(before, digits=0), spread(after, digits=0), spread(ratios(after, before)),
-                     against(2, median(ratios(after, before)), at_most=True)])
-    print_table("Microseconds for one call", ["", f"{SMALL:,} sessions", f"{LARGE:,} sessions", "Ratio", "Target"], rows)
+        rows.append(
+            [
+                call,
+                spread(before, digits=0),
+                spread(after, digits=0),
+                spread(ratios(after, before)),
+                against(2, median(ratios(after, before)), at_most=True),
+            ]
+        )
+    print_table(
+        "Microseconds for one call",
+        ["", f"{SMALL:,} sessions", f"{LARGE:,} sessions", "Ratio", "Target"],
+        rows,
+    )
 
 
 def idle(bench: Bench) -> None:
@@ -152,9 +207,12 @@ def idle(bench: Bench) -> None:
             time.sleep(bench.seconds)
             return 100 * (relay.processor_seconds() - used) / (time.monotonic() - began)
 
-    shares, = bench.interleave([trial])
-    print_table(f"An idle relay with {MEDIUM:,} sessions", ["Per cent of a core", "Target"],
-                [[spread(shares, digits=1), against(5, median(shares), at_most=True)]])
+    (shares,) = bench.interleave([trial])
+    print_table(
+        f"An idle relay with {MEDIUM:,} sessions",
+        ["Per cent of a core", "Target"],
+        [[spread(shares, digits=1), against(5, median(shares), at_most=True)]],
+    )
 
 
 def latency(bench: Bench) -> None:
@@ -164,11 +222,21 @@ def latency(bench: Bench) -> None:
         return contender.turn(bench.seconds, rate=contender.turn(1)["packets_per_second"] / 2)
 
     results = bench.interleave([functools.partial(at_half_load, each) for each in contenders])
-    rows = [[each.name, *(spread([figures[name] for figures in own], scale, 1)
-                          for name, scale in (("packets_per_second", 1e6), ("median_us", 1), ("tail_us", 1)))]
-            for each, own in zip(contenders, results)]
-    print_table(f"Round trip at half of each one's own rate, {SMALL:,} sessions",
-                ["", "Mpps", "Median, microseconds", "99.9th percentile"], rows)
+    rows = [
+        [
+            each.name,
+            *(
+                spread([figures[name] for figures in own], scale, 1)
+                for name, scale in (("packets_per_second", 1e6), ("median_us", 1), ("tail_us", 1))
+            ),
+        ]
+        for each, own in zip(contenders, results)
+    ]
+    print_table(
+        f"Round trip at half of each one's own rate, {SMALL:,} sessions",
+        ["", "Mpps", "Median, microseconds", "99.9th percentile"],
+        rows,
+    )
 
 
 def lossless(bench: Bench) -> None:
@@ -179,12 +247,17 @@ def lossless(bench: Bench) -> None:
         for _ in range(5):
             rate = (low + high) / 2
             figures = contender.turn(1, rate=rate)
-            low, high, best = (low, rate, best) if figures["lost"] else (rate, high, figures["packets_per_second"])
+            low, high, best = (
+                (low, rate, best) if figures["lost"] else (rate, high, figures["packets_per_second"])
+            )
         return best
 
     results = bench.interleave([functools.partial(search, each) for each in contenders])
-    print_table(f"The highest rate that lost nothing for a second, {SMALL:,} sessions", ["", "Mpps"],
-                [[each.name, spread(own, 1e6)] for each, own in zip(contenders, results)])
+    print_table(
+        f"The highest rate that lost nothing for a second, {SMALL:,} sessions",
+        ["", "Mpps"],
+        [[each.name, spread(own, 1e6)] for each, own in zip(contenders, results)],
+    )
 
 
 def veth(bench: Bench) -> None:
@@ -194,20 +267,44 @@ def veth(bench: Bench) -> None:
     engine = bench.enter_context(RtpEngine(relay.start("eth0")))
     plug_veth(engine)
     ours, theirs = bench.race([relay, engine.start()])
-    print_table(f"GRE-in-UDP over a veth, {sessions:,} sessions", ["", "Mpps", "mcrelay's ratio"],
-                [["mcrelay", spread(ours, 1e6), ""], [engine.name, spread(theirs, 1e6), spread(ratios(ours, theirs))]])
+    print_table(
+        f"GRE-in-UDP over a veth, {sessions:,} sessions",
+        ["", "Mpps", "mcrelay's ratio"],
+        [
+            ["mcrelay", spread(ours, 1e6), ""],
+            [engine.name, spread(theirs, 1e6), spread(ratios(ours, theirs))],
+        ],
+    )
 
 
 def pipeline(bench: Bench) -> None:
-    done = subprocess.run([PROGRAMS / "pipeline", "--benchmark_format=json", f"--benchmark_repetitions={max(bench.rounds, 2)}",
-                           "--benchmark_enable_random_interleaving"], stdout=subprocess.PIPE, check=True)
+    done = subprocess.run(
+        [
+            PROGRAMS / "pipeline",
+            "--benchmark_format=json",
+            f"--benchmark_repetitions={max(bench.rounds, 2)}",
+            "--benchmark_enable_random_interleaving",
+        ],
+        stdout=subprocess.PIPE,
+        check=True,
+    )
     output = json.loads(done.stdout)
     stages = ["parse", "find", "check", "meter", "rewrite", "total"]
-    runs = {(run["family_index"], int(run["run_name"].split("/")[1])): run for run in output["benchmarks"]
-            if run.get("aggregate_name") == "median"}
-    rows = [[run["run_name"].split("/")[0], f"{sessions:,}", *(f"{run[stage]:.0f}" for stage in stages)]
-            for (_, sessions), run in sorted(runs.items())]
-    print_table("The pipeline without a port: time-stamp cycles for each packet", ["", "Sessions", *stages], rows)
+    runs = {
+        (run["family_index"], int(run["run_name"].split("/")[1])): run
+        for run in output["benchmarks"]
+        if run.get("aggregate_name") == "median"
+    }
+    rows = [
+        [run["run_name"].split("/")[0], f"{sessions:,}", *(f"{run[stage]:.0f}" for stage in stages)]
+        for (_, sessions), run in sorted(runs.items())
+    ]
+    print_table(
+        "The pipeline without a port: time-stamp cycles for each packet", ["", "Sessions", *stages], rows
+    )
 
 
-PARTS = {part.__name__: part for part in (rates, formats, sizes, churn, scale, idle, latency, lossless, veth, pipeline)}
+PARTS = {
+    part.__name__: part
+    for part in (rates, formats, sizes, churn, scale, idle, latency, lossless, veth, pipeline)
+}

@@ -29,10 +29,25 @@ class TestPmd(Contender):
         self.directions, self.reflects = like.directions, True
 
     def start(self, burst: int = 64) -> "TestPmd":
-        self.spawn("dpdk-testpmd", "--lcores", f"0@{GENERATOR_CORE},1@{PEER_CORE}", "--in-memory", "--no-pci",
-                   "--no-telemetry", "--vdev", f"net_vhost0,iface={self.vhost_socket}", "--",
-                   "--forward-mode=macswap", "--total-num-mbufs=4096", f"--burst={burst}", "--auto-start",
-                   "--stats-period=86400", "--no-lsc-interrupt", "--disable-link-check", "--no-mlockall")
+        self.spawn(
+            "dpdk-testpmd",
+            "--lcores",
+            f"0@{GENERATOR_CORE},1@{PEER_CORE}",
+            "--in-memory",
+            "--no-pci",
+            "--no-telemetry",
+            "--vdev",
+            f"net_vhost0,iface={self.vhost_socket}",
+            "--",
+            "--forward-mode=macswap",
+            "--total-num-mbufs=4096",
+            f"--burst={burst}",
+            "--auto-start",
+            "--stats-period=86400",
+            "--no-lsc-interrupt",
+            "--disable-link-check",
+            "--no-mlockall",
+        )
         wait_for(self.vhost_socket.exists, "testpmd", seconds=60)
         self.freeze()
         return self
@@ -42,18 +57,32 @@ class OpenVSwitch(Contender):
     """Ends each GRE tunnel and starts the next, with one OpenFlow rule for each direction."""
 
     # The flow caches must hold every flow for the whole run, and nothing may revalidate them meanwhile.
-    SETTINGS = {"dpdk-init": "true", "pmd-cpu-mask": hex(1 << PEER_CORE), "dpdk-lcore-mask": hex(1 << GENERATOR_CORE),
-                "dpdk-extra": '"--in-memory --no-pci --no-telemetry"', "flow-limit": "1000000",
-                "max-idle": "86400000", "max-revalidator": "86400000", "min-revalidate-pps": "0",
-                "n-revalidator-threads": "1", "n-handler-threads": "1", "per-port-memory": "true"}
-    CACHES = {"no cache": ("emc-insert-inv-prob=0", "smc-enable=false"),
-              "the signature cache": ("emc-insert-inv-prob=0", "smc-enable=true"),
-              "the exact-match cache": ("emc-insert-inv-prob=100", "smc-enable=false")}
+    SETTINGS = {
+        "dpdk-init": "true",
+        "pmd-cpu-mask": hex(1 << PEER_CORE),
+        "dpdk-lcore-mask": hex(1 << GENERATOR_CORE),
+        "dpdk-extra": '"--in-memory --no-pci --no-telemetry"',
+        "flow-limit": "1000000",
+        "max-idle": "86400000",
+        "max-revalidator": "86400000",
+        "min-revalidate-pps": "0",
+        "n-revalidator-threads": "1",
+        "n-handler-threads": "1",
+        "per-port-memory": "true",
+    }
+    CACHES = {
+        "no cache": ("emc-insert-inv-prob=0", "smc-enable=false"),
+        "the signature cache": ("emc-insert-inv-prob=0", "smc-enable=true"),
+        "the exact-match cache": ("emc-insert-inv-prob=100", "smc-enable=false"),
+    }
 
     def __init__(self, like: Contender) -> None:
         super().__init__("Open vSwitch", like.sessions)
         self.directions = like.directions
-        self._environment = ["env", *(f"OVS_{kind}DIR={self.folder}" for kind in ("RUN", "DB", "LOG", "SYSCONF"))]
+        self._environment = [
+            "env",
+            *(f"OVS_{kind}DIR={self.folder}" for kind in ("RUN", "DB", "LOG", "SYSCONF")),
+        ]
 
     def control(self, *words: str) -> list[str]:
         return ["ovs-appctl", f"--target={self.folder}/switch.ctl", *words]
@@ -65,36 +94,72 @@ class OpenVSwitch(Contender):
         self.tool("ovsdb-tool", "create")
         self.spawn(*self._environment, "ovsdb-server", f"--remote=punix:{self.folder}/db.sock")
         wait_for((self.folder / "db.sock").exists, "ovsdb-server")
-        self.tool("ovs-vsctl", "--no-wait", "init", "--", "set", "Open_vSwitch", ".",
-                  *(f"other_config:{name}={value}" for name, value in self.SETTINGS.items()))
+        self.tool(
+            "ovs-vsctl",
+            "--no-wait",
+            "init",
+            "--",
+            "set",
+            "Open_vSwitch",
+            ".",
+            *(f"other_config:{name}={value}" for name, value in self.SETTINGS.items()),
+        )
         self.spawn(*self._environment, VSWITCHD, f"--unixctl={self.folder}/switch.ctl")
-        self.tool("ovs-vsctl", *(
-            f"add-br wire -- set bridge wire datapath_type=netdev other_config:hwaddr={RELAY_MAC} fail_mode=secure "
-            "-- add-port wire vhost -- set interface vhost type=dpdkvhostuser ofport_request=1 "
-            "-- add-br tunnels -- set bridge tunnels datapath_type=netdev fail_mode=secure "
-            "-- add-port tunnels gre -- set interface gre type=gre ofport_request=1 options:remote_ip=flow "
-            "options:key=flow options:packet_type=legacy_l3").split())
-        self.host.ip("address add 192.0.2.1/24 dev wire", "link set wire up",
-                     "route add 198.18.0.0/15 via 192.0.2.254")
+        self.tool(
+            "ovs-vsctl",
+            *(
+                "add-br wire -- set bridge wire datapath_type=netdev fail_mode=secure "
+                f"other_config:hwaddr={RELAY_MAC} "
+                "-- add-port wire vhost -- set interface vhost type=dpdkvhostuser ofport_request=1 "
+                "-- add-br tunnels -- set bridge tunnels datapath_type=netdev fail_mode=secure "
+                "-- add-port tunnels gre -- set interface gre type=gre ofport_request=1 "
+                "options:remote_ip=flow options:key=flow options:packet_type=legacy_l3"
+            ).split(),
+        )
+        self.host.ip(
+            "address add 192.0.2.1/24 dev wire", "link set wire up", "route add 198.18.0.0/15 via 192.0.2.254"
+        )
         self.tool("ovs-ofctl", "add-flow", "wire", "in_port=1,actions=LOCAL")
         self.tool("ovs-ofctl", "add-flow", "wire", "in_port=LOCAL,actions=1")
         # The limit would otherwise start at 10,000 and creep up.
         self.tool(*self.control("upcall/set-flow-limit", "1000000"))
         self.tool(*self.control("tnl/neigh/aging", "3600"))
         self.tool(*self.control("tnl/neigh/set", "wire", "192.0.2.254", GATEWAY_MAC))
-        (self.folder / "flows").write_text("".join(
-            f"tun_src={sender},tun_id={sent},actions=set_field:{received}->tun_id,"
-            f"set_field:{receiver}->tun_dst,in_port\n" for sender, receiver, sent, received in directions_of(self)))
-        subprocess.run(self.host.command(*self._environment, "ovs-ofctl", "-O", "OpenFlow14", "--bundle", "add-flows",
-                                         "tunnels", str(self.folder / "flows")), check=True, timeout=600)
+        (self.folder / "flows").write_text(
+            "".join(
+                f"tun_src={sender},tun_id={sent},actions=set_field:{received}->tun_id,"
+                f"set_field:{receiver}->tun_dst,in_port\n"
+                for sender, receiver, sent, received in directions_of(self)
+            )
+        )
+        subprocess.run(
+            self.host.command(
+                *self._environment,
+                "ovs-ofctl",
+                "-O",
+                "OpenFlow14",
+                "--bundle",
+                "add-flows",
+                "tunnels",
+                str(self.folder / "flows"),
+            ),
+            check=True,
+            timeout=600,
+        )
         self.freeze()
         return self
 
     def tune(self) -> str:
         """Which flow cache is fastest depends on the number of flows, so each gets a trial."""
+
         def use(cache: str) -> None:
-            self.tool("ovs-vsctl", "set", "Open_vSwitch", ".",
-                      *(f"other_config:{setting}" for setting in self.CACHES[cache]))
+            self.tool(
+                "ovs-vsctl",
+                "set",
+                "Open_vSwitch",
+                ".",
+                *(f"other_config:{setting}" for setting in self.CACHES[cache]),
+            )
 
         def trial(cache: str) -> float:
             use(cache)
@@ -117,29 +182,57 @@ class RtpEngine(Contender):
         self._parties = [(sender, receiver) for sender, receiver, _, _ in directions_of(like)][::2]
 
     def start(self) -> "RtpEngine":
-        self.host.ip("address add 192.0.2.1/24 dev eth0", f"link set eth0 address {RELAY_MAC} up",
-                     f"neighbour add 192.0.2.254 lladdr {GATEWAY_MAC} dev eth0",
-                     "route add 198.18.0.0/15 via 192.0.2.254")
-        self.spawn("taskset", "-c", str(PEER_CORE), "rtpengine", "--config-file=none", "--foreground", "--log-stderr",
-                   "--log-level=2", "--table=-1", "--interface=192.0.2.1", "--listen-ng=127.0.0.1:2223",
-                   "--num-threads=1", "--port-min=10000", "--port-max=60000", "--timeout=86400")
+        self.host.ip(
+            "address add 192.0.2.1/24 dev eth0",
+            f"link set eth0 address {RELAY_MAC} up",
+            f"neighbour add 192.0.2.254 lladdr {GATEWAY_MAC} dev eth0",
+            "route add 198.18.0.0/15 via 192.0.2.254",
+        )
+        self.spawn(
+            "taskset",
+            "-c",
+            str(PEER_CORE),
+            "rtpengine",
+            "--config-file=none",
+            "--foreground",
+            "--log-stderr",
+            "--log-level=2",
+            "--table=-1",
+            "--interface=192.0.2.1",
+            "--listen-ng=127.0.0.1:2223",
+            "--num-threads=1",
+            "--port-min=10000",
+            "--port-max=60000",
+            "--timeout=86400",
+        )
         wait_for(lambda: ":2223" in self.host.run("ss", "-uln"), "rtpengine")
-        with self.host.socket(socket.AF_INET, socket.SOCK_DGRAM) as control, open(self.directions, "wb") as file:
+        with self.host.socket(socket.AF_INET, socket.SOCK_DGRAM) as control, open(
+            self.directions, "wb"
+        ) as file:
             control.settimeout(10)
             control.connect(("127.0.0.1", 2223))
             for number, (caller, callee) in enumerate(self._parties):
                 towards_callee = self._negotiate(control, "offer", number, caller)
                 towards_caller = self._negotiate(control, "answer", number, callee)
                 first, second = int(ipaddress.IPv4Address(caller)), int(ipaddress.IPv4Address(callee))
-                file.write(DIRECTION.pack(first, second, 5000 << 16 | towards_caller, towards_callee << 16 | 5000))
-                file.write(DIRECTION.pack(second, first, 5000 << 16 | towards_callee, towards_caller << 16 | 5000))
+                file.write(
+                    DIRECTION.pack(first, second, 5000 << 16 | towards_caller, towards_callee << 16 | 5000)
+                )
+                file.write(
+                    DIRECTION.pack(second, first, 5000 << 16 | towards_callee, towards_caller << 16 | 5000)
+                )
         self.freeze()
         return self
 
     @staticmethod
     def _negotiate(control: socket.socket, command: str, number: int, address: str) -> int:
-        fields = {"command": command, "call-id": str(number), "from-tag": "a", "ICE": "remove",
-                  "sdp": bodies.sdp(address, bodies.tunnel_line(5000)).decode()}
+        fields = {
+            "command": command,
+            "call-id": str(number),
+            "from-tag": "a",
+            "ICE": "remove",
+            "sdp": bodies.sdp(address, bodies.tunnel_line(5000)).decode(),
+        }
         if command == "answer":
             fields["to-tag"] = "b"
         encoded = "".join(f"{len(text)}:{text}" for pair in fields.items() for text in pair)

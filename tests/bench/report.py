@@ -6,7 +6,9 @@ from collections.abc import Sequence
 
 def spread(values: Sequence[float], scale: float = 1, digits: int = 2) -> str:
     """The median, then the lowest and the highest."""
-    median, low, high = (f"{value / scale:.{digits}f}" for value in (statistics.median(values), min(values), max(values)))
+    median, low, high = (
+        f"{value / scale:.{digits}f}" for value in (statistics.median(values), min(values), max(values))
+    )
     return f"{median} ({low}-{high})"
 
 

@@ -49,8 +49,16 @@ class Stage:
         screen.command(["mcrelayctl", *words])
         return self.relay.ctl(*words, body=body)
 
-    def call(self, call_id: str, offer: bytes, answer: bytes, *, content_type: str | None = None,
-             limits: Sequence[str] = (), show: str | None = None) -> Call:
+    def call(
+        self,
+        call_id: str,
+        offer: bytes,
+        answer: bytes,
+        *,
+        content_type: str | None = None,
+        limits: Sequence[str] = (),
+        show: str | None = None,
+    ) -> Call:
         """With `show`, prints the changed lines of each body and the offer's other lines that match it."""
         session = ["--call-id", call_id, "--from-tag", "alice"]
         body_type = ["--content-type", content_type] if content_type else []
@@ -82,8 +90,12 @@ class Stage:
     @contextlib.contextmanager
     def recording_events(self) -> Iterator[None]:
         with open(self.event_log, "wb") as log:
-            watcher = subprocess.Popen(self.relay.ctl_command("--json", "events"), stdin=subprocess.DEVNULL,
-                                       stdout=log, start_new_session=True)
+            watcher = subprocess.Popen(
+                self.relay.ctl_command("--json", "events", "--after", "0"),
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                start_new_session=True,
+            )
         try:
             yield
         finally:

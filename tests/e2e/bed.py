@@ -16,7 +16,12 @@ from testbed.network import Network
 from testbed.relay import Relay
 from testbed.waiting import wait_for
 
-ACCESS = {"name": "access", "device": "eth0", "addresses": ["192.0.2.1/24", "2001:db8::1/64"], "mac": RELAY_MAC}
+ACCESS = {
+    "name": "access",
+    "device": "eth0",
+    "addresses": ["192.0.2.1/24", "2001:db8::1/64"],
+    "mac": RELAY_MAC,
+}
 NUMBERS = itertools.count(1)
 UNLIMITED = 2**64 - 1
 
@@ -34,7 +39,9 @@ class Bed:
             self.network.plug(self.host, f"eth{number}", bridge=bridge, mtu=9216)
         if prepare:
             prepare(self.host)
-        self.relay = Relay(self.host, {"interface": [ACCESS], "metrics": {"listen": "127.0.0.1:9464"}, **settings})
+        self.relay = Relay(
+            self.host, {"interface": [ACCESS], "metrics": {"listen": "127.0.0.1:9464"}, **settings}
+        )
         self.api = Api(self.relay.socket)
         self.alice = Party(self, "alice", "192.0.2.10", "2001:db8::10")
         self.bob = Party(self, "bob", "192.0.2.20", "2001:db8::20")
@@ -60,8 +67,12 @@ class Bed:
         def balanced():
             stats = self.api.GetStats()
             assert stats.dropped_packets == sum(stats.drops.values())
-            return stats.received_packets == (stats.forwarded_packets + stats.to_host_packets
-                                              + stats.dropped_packets) and stats.waiting_packets == 0
+            return (
+                stats.received_packets
+                == (stats.forwarded_packets + stats.to_host_packets + stats.dropped_packets)
+                and stats.waiting_packets == 0
+            )
+
         wait_for(balanced, "received = forwarded + to host + drops")
 
     def reset(self):
@@ -113,7 +124,9 @@ class Call:
     def negotiate(self, kind, caller, callee, ports=(5000, 6000), **offer_fields):
         (caller, caller_address), (callee, callee_address) = with_address(caller), with_address(callee)
         key = next(NUMBERS) if kind == "keyed" else None
-        self.offered = self.offer(bodies.sdp(caller_address, bodies.tunnel_line(ports[0])), **offer_fields).body
+        self.offered = self.offer(
+            bodies.sdp(caller_address, bodies.tunnel_line(ports[0])), **offer_fields
+        ).body
         answer = bodies.multipart(bodies.sdp(callee_address, bodies.tunnel_line(ports[1])), key)
         self.answered = self.answer(answer, content_type=bodies.MULTIPART).body
         target = bodies.target_of(self.answered)

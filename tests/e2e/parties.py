@@ -65,7 +65,9 @@ class Party:
         return self.socket.getsockname()[4].hex(":")
 
     def frame(self, packet):
-        return packet if isinstance(packet, (bytes, Ether)) else Ether(src=self.mac, dst=self.relay_mac) / packet
+        return (
+            packet if isinstance(packet, (bytes, Ether)) else Ether(src=self.mac, dst=self.relay_mac) / packet
+        )
 
     def transmit(self, *packets):
         for packet in packets:

@@ -50,8 +50,10 @@ def test_passes_with_their_own_tags_or_call_ids_need_no_name(bed):
 
 
 def test_the_format_may_change_between_passes(bed):
-    formats = {0: {"answerer": {"format": "TRANSPORT_GRE_IN_UDP"}},
-               1: {"offerer": {"format": "TRANSPORT_GRE_IN_UDP"}, "answerer": {"format": "TRANSPORT_KEYED_GRE"}}}
+    formats = {
+        0: {"answerer": {"format": "TRANSPORT_GRE_IN_UDP"}},
+        1: {"offerer": {"format": "TRANSPORT_GRE_IN_UDP"}, "answerer": {"format": "TRANSPORT_KEYED_GRE"}},
+    }
     assert chain(bed, "keyed", named(bed, 2), formats=formats).works(size=1472)
 
 

@@ -19,7 +19,9 @@ def last_words(bed, daemon, config=None):
 
 def link_state(bed):
     flags = bed.host.run("ip", "-brief", "link", "show", "eth0")
-    return flags, bed.host.run("cat", "/proc/sys/net/ipv4/conf/eth0/rp_filter", "/proc/sys/net/ipv6/conf/eth0/disable_ipv6")
+    return flags, bed.host.run(
+        "cat", "/proc/sys/net/ipv4/conf/eth0/rp_filter", "/proc/sys/net/ipv6/conf/eth0/disable_ipv6"
+    )
 
 
 @pytest.mark.parametrize("first", DAEMONS)
@@ -96,15 +98,28 @@ def test_a_mistyped_key_is_named_with_its_line(make_bed, tmp_path):
         assert message.startswith(f"{daemon}: {config}:2: ") and "max_sessions" in message
 
 
-@pytest.mark.parametrize("settings, cause", [
-    ({"interface": [{**ACCESS, "device": "eth7"}]}, 'interface "access": there is no Linux interface eth7'),
-    ({"interface": [{**ACCESS, "device": "lo"}]}, "lo is not an Ethernet interface"),
-    ({"interface": [{**ACCESS, "device": "0000:fe:1f.7"}]}, "there is no PCI device 0000:fe:1f.7"),
-    ({"interface": [{**ACCESS, "device": "net_nothing0"}]}, "DPDK cannot open net_nothing0"),
-    ({"prepare": lambda host: host.ip("address add 192.0.2.9/24 dev eth0")}, "eth0 has the address 192.0.2.9"),
-    ({"prepare": lambda host: host.ip("link add access type bridge")}, "a Linux interface of that name exists"),
-    ({"dataplane": {"cores": [1000]}}, "core 1000 is not available"),
-], ids=("missing", "loopback", "pci", "vdev", "in use", "name", "core"))
+@pytest.mark.parametrize(
+    "settings, cause",
+    [
+        (
+            {"interface": [{**ACCESS, "device": "eth7"}]},
+            'interface "access": there is no Linux interface eth7',
+        ),
+        ({"interface": [{**ACCESS, "device": "lo"}]}, "lo is not an Ethernet interface"),
+        ({"interface": [{**ACCESS, "device": "0000:fe:1f.7"}]}, "there is no PCI device 0000:fe:1f.7"),
+        ({"interface": [{**ACCESS, "device": "net_nothing0"}]}, "DPDK cannot open net_nothing0"),
+        (
+            {"prepare": lambda host: host.ip("address add 192.0.2.9/24 dev eth0")},
+            "eth0 has the address 192.0.2.9",
+        ),
+        (
+            {"prepare": lambda host: host.ip("link add access type bridge")},
+            "a Linux interface of that name exists",
+        ),
+        ({"dataplane": {"cores": [1000]}}, "core 1000 is not available"),
+    ],
+    ids=("missing", "loopback", "pci", "vdev", "in use", "name", "core"),
+)
 def test_the_dataplane_says_why_it_cannot_start(make_bed, settings, cause):
     assert cause in last_words(make_bed(start=False, **settings), "mcrelay-dataplane")
 

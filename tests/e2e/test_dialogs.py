@@ -13,8 +13,10 @@ def allocations(bed):
     return bed.metrics()["mcrelay_allocations"]
 
 
-@pytest.mark.parametrize("policy, given, is_zero", [("FOLLOW", 0, True), ("FOLLOW", 5000, False),
-                                                    ("ZERO", 5000, True), ("ASSIGN", 0, False)])
+@pytest.mark.parametrize(
+    "policy, given, is_zero",
+    [("FOLLOW", 0, True), ("FOLLOW", 5000, False), ("ZERO", 5000, True), ("ASSIGN", 0, False)],
+)
 def test_the_port_policy_decides_between_zero_and_a_local_port(bed, policy, given, is_zero):
     call = bed.call()
     call.negotiate("keyed", bed.alice, bed.bob, ports=(given, given), port_policy=f"PORT_POLICY_{policy}")
@@ -26,9 +28,13 @@ def test_the_port_policy_decides_between_zero_and_a_local_port(bed, policy, give
 def test_only_the_address_and_the_key_change(bed):
     call = bed.call()
     offer, answer = multipart(sdp(ALICE, tunnel_line(0)), None), multipart(sdp(BOB, tunnel_line(0)), 0)
-    assert call.offer(offer, content_type=MULTIPART).body == offer.replace(b"c=IN IP4 192.0.2.10", b"c=IN IP4 192.0.2.1")
+    assert call.offer(offer, content_type=MULTIPART).body == offer.replace(
+        b"c=IN IP4 192.0.2.10", b"c=IN IP4 192.0.2.1"
+    )
     reply = call.answer(answer, content_type=MULTIPART, relay_gre_key=2**32 - 1)
-    assert reply.body == answer.replace(b"c=IN IP4 192.0.2.20", b"c=IN IP4 192.0.2.1").replace(b">0<", b">4294967295<")
+    assert reply.body == answer.replace(b"c=IN IP4 192.0.2.20", b"c=IN IP4 192.0.2.1").replace(
+        b">0<", b">4294967295<"
+    )
     assert [leg.gre_key for leg in reply.session.media[0].legs] == [2**32 - 1, 0]
 
 
@@ -68,8 +74,12 @@ def test_the_callee_s_re_invite_swaps_nothing(bed, kind):
     call = bed.connect(kind, max_bytes_from_caller=300)
     call.caller.send(packets=2)
     call.callee.expect(packets=2)
-    offered = call.offer(multipart(sdp(BOB, tunnel_line(6002)), call.callee.key), ("b", "a"), content_type=MULTIPART)
-    answered = call.answer(multipart(sdp(ALICE, tunnel_line(5000)), call.caller.key), ("b", "a"), content_type=MULTIPART)
+    offered = call.offer(
+        multipart(sdp(BOB, tunnel_line(6002)), call.callee.key), ("b", "a"), content_type=MULTIPART
+    )
+    answered = call.answer(
+        multipart(sdp(ALICE, tunnel_line(5000)), call.caller.key), ("b", "a"), content_type=MULTIPART
+    )
     assert target_of(offered.body) == call.caller.target
     assert target_of(answered.body) == call.callee.target._replace(key=call.callee.key)
     call.callee.port = 6002
@@ -88,7 +98,9 @@ def test_after_a_fork_the_caller_talks_to_the_chosen_one_only(bed, kind, choice)
     other_fork = call.answer(sdp(bed.mallory.address, tunnel_line(6000)), ("a", "b2"), gre_key=key)
     mallory = Leg(bed.mallory, bed.mallory.address, 6000, call.callee.target, key)
     assert mallory.send() == {"forwarded": 1}
-    Leg(bed.alice, ALICE, 5000, target_of(other_fork.body), other_fork.relay_gre_key if key else None).expect()
+    Leg(
+        bed.alice, ALICE, 5000, target_of(other_fork.body), other_fork.relay_gre_key if key else None
+    ).expect()
 
     if choice == "delete":
         assert [len(call.delete(("a", "b2"))[0].media) for _ in range(2)] == [1, 1]
@@ -117,9 +129,11 @@ def test_a_key_in_use_is_refused_and_harms_nobody(bed):
     call.offer(sdp(ALICE, tunnel_line(0)))
     before = allocations(bed)
     assert refusal(lambda: call.answer(sdp(BOB, tunnel_line(0)), gre_key=older.callee.key)) == (
-        f"ALREADY_EXISTS: GRE key {older.callee.key} is already in use between 192.0.2.20 and 192.0.2.1")
-    assert refusal(lambda: call.answer(sdp(BOB, tunnel_line(0)), gre_key=0, relay_gre_key=older.caller.key)) == (
-        f"ALREADY_EXISTS: GRE key {older.caller.key} is already in use between 192.0.2.10 and 192.0.2.1")
+        f"ALREADY_EXISTS: GRE key {older.callee.key} is already in use between 192.0.2.20 and 192.0.2.1"
+    )
+    assert refusal(
+        lambda: call.answer(sdp(BOB, tunnel_line(0)), gre_key=0, relay_gre_key=older.caller.key)
+    ) == (f"ALREADY_EXISTS: GRE key {older.caller.key} is already in use between 192.0.2.10 and 192.0.2.1")
     assert call.state() == "offered" and allocations(bed) <= before and older.works()
     # Between another pair of addresses it is another key.
     call.answer(sdp(bed.mallory.address, tunnel_line(0)), gre_key=older.callee.key)
@@ -131,7 +145,9 @@ def test_ports_rest_before_they_are_used_again(make_bed):
     known = {"answerer": {"expected_address": BOB}}
     first, second = bed.connect("udp", offer=known), bed.connect("udp", offer=known)
     first.delete()
-    assert refusal(lambda: bed.connect("udp", offer=known)).startswith("RESOURCE_EXHAUSTED: no port of 192.0.2.1")
+    assert refusal(lambda: bed.connect("udp", offer=known)).startswith(
+        "RESOURCE_EXHAUSTED: no port of 192.0.2.1"
+    )
     assert first.caller.send() == {"no_session": 1} and second.works()
     wait_for(lambda: allocations(bed) == 2, "the ports to rest")
     assert bed.connect("udp", offer=known).works()
@@ -147,12 +163,21 @@ def test_one_port_serves_many_parties(make_bed):
     assert bed.api.GetStatus().sessions == 51 and call.works()
 
 
-@pytest.mark.parametrize("offered, answered, caller_sends, callee_sends", [
-    (sdp(ALICE, tunnel_line(5000, "a=sendonly")), sdp(BOB, tunnel_line(6000, "a=recvonly")), True, False),
-    (sdp(ALICE, tunnel_line(5000, "a=recvonly")), sdp(BOB, tunnel_line(6000)), False, True),
-    (sdp(ALICE, "a=inactive", tunnel_line(5000)), sdp(BOB, tunnel_line(6000, "a=inactive")), False, False),
-    (sdp("0.0.0.0", tunnel_line(5000)), sdp(BOB, tunnel_line(6000)), True, False),
-], ids=("sendonly", "recvonly", "inactive", "0.0.0.0"))
+@pytest.mark.parametrize(
+    "offered, answered, caller_sends, callee_sends",
+    [
+        (sdp(ALICE, tunnel_line(5000, "a=sendonly")), sdp(BOB, tunnel_line(6000, "a=recvonly")), True, False),
+        (sdp(ALICE, tunnel_line(5000, "a=recvonly")), sdp(BOB, tunnel_line(6000)), False, True),
+        (
+            sdp(ALICE, "a=inactive", tunnel_line(5000)),
+            sdp(BOB, tunnel_line(6000, "a=inactive")),
+            False,
+            False,
+        ),
+        (sdp("0.0.0.0", tunnel_line(5000)), sdp(BOB, tunnel_line(6000)), True, False),
+    ],
+    ids=("sendonly", "recvonly", "inactive", "0.0.0.0"),
+)
 def test_hold_stops_a_direction_until_the_call_resumes(bed, offered, answered, caller_sends, callee_sends):
     call = bed.connect("udp")
     call.offer(offered, ("a", "b"))
@@ -169,13 +194,20 @@ def test_hold_stops_a_direction_until_the_call_resumes(bed, offered, answered, c
 def test_several_media_lines_share_one_limit(bed):
     call = bed.call()
     audio = "m=audio 4000 RTP/AVP 0"
-    offered = call.offer(sdp(ALICE, tunnel_line(5000), audio, tunnel_line(5002)), limits={"max_bytes": 300}).body
+    offered = call.offer(
+        sdp(ALICE, tunnel_line(5000), audio, tunnel_line(5002)), limits={"max_bytes": 300}
+    ).body
     answered = call.answer(sdp(BOB, tunnel_line(6000), audio, tunnel_line(6002))).body
     assert target_of(offered, 1) == (ALICE, 4000, None)
     for position in (0, 2):
-        assert Leg(bed.alice, ALICE, 5000 + position, target_of(answered, position), None).send() == {"forwarded": 1}
+        assert Leg(bed.alice, ALICE, 5000 + position, target_of(answered, position), None).send() == {
+            "forwarded": 1
+        }
         Leg(bed.bob, BOB, 6000 + position, target_of(offered, position), None).expect()
-    assert Leg(bed.alice, ALICE, 5000, target_of(answered), None).send(packets=2) == {"forwarded": 1, "volume_limit": 1}
+    assert Leg(bed.alice, ALICE, 5000, target_of(answered), None).send(packets=2) == {
+        "forwarded": 1,
+        "volume_limit": 1,
+    }
 
 
 def test_media_that_is_not_carried_passes_and_a_later_offer_can_add_some(bed):
@@ -189,8 +221,13 @@ def test_media_that_is_not_carried_passes_and_a_later_offer_can_add_some(bed):
 
 
 def test_a_binary_part_comes_back_through_the_api_unchanged(bed):
-    signalling = (b"--part\r\nContent-Type: application/vnd.3gpp.mcdata-signalling\r\n\r\n"
-                  + bytes.fromhex("01 00 00 ff 0d 0a 2d 2d 80") + b"\r\n")
+    signalling = (
+        b"--part\r\nContent-Type: application/vnd.3gpp.mcdata-signalling\r\n\r\n"
+        + bytes.fromhex("01 00 00 ff 0d 0a 2d 2d 80")
+        + b"\r\n"
+    )
     offer = signalling + multipart(sdp(ALICE, tunnel_line(0)), None)
-    rewritten = bed.relay.ctl("offer", "--call-id", "binary", "--from-tag", "a", "--content-type", MULTIPART, body=offer)
+    rewritten = bed.relay.ctl(
+        "offer", "--call-id", "binary", "--from-tag", "a", "--content-type", MULTIPART, body=offer
+    )
     assert rewritten == offer.replace(bodies.connection_line(ALICE).encode(), b"c=IN IP4 192.0.2.1")

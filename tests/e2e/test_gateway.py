@@ -10,9 +10,21 @@ from parties import RELAY_MAC, Party
 from testbed.bodies import msrp_line, sdp, target_of, tunnel_line
 
 CORE_MAC = "02:00:00:00:00:02"
-CORE = {"name": "core", "device": "eth1", "addresses": ["198.51.100.1/24", "2001:db8:1::1/64"], "mac": CORE_MAC}
-PARTNER = {"name": "partner", "device": "eth1", "vlan": 100, "addresses": ["203.0.113.1/24"], "mac": CORE_MAC,
-           "advertised_addresses": "203.0.113.200", "hide_topology": True}
+CORE = {
+    "name": "core",
+    "device": "eth1",
+    "addresses": ["198.51.100.1/24", "2001:db8:1::1/64"],
+    "mac": CORE_MAC,
+}
+PARTNER = {
+    "name": "partner",
+    "device": "eth1",
+    "vlan": 100,
+    "addresses": ["203.0.113.1/24"],
+    "mac": CORE_MAC,
+    "advertised_addresses": "203.0.113.200",
+    "hide_topology": True,
+}
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +43,9 @@ def test_legs_follow_the_named_interface_or_the_route(gateway):
     assert call.works()
 
     far = gateway.carol.addresses[1]
-    call = gateway.connect("keyed", gateway.alice, (gateway.carol, far), {"answerer": {"expected_address": far}})
+    call = gateway.connect(
+        "keyed", gateway.alice, (gateway.carol, far), {"answerer": {"expected_address": far}}
+    )
     assert [leg.interface for leg in call.show().media[0].legs] == ["access", "core"]
     assert call.callee.target.address == "2001:db8:1::1" and call.works()
 
@@ -53,16 +67,22 @@ def test_a_pinned_leg_does_not_leave_by_another_interface(gateway):
 def test_a_wrong_interface_or_family_is_named(gateway):
     offer = sdp("192.0.2.10", tunnel_line(5000))
     assert refusal(lambda: gateway.call().offer(offer, answerer={"interface": "acess"})) == (
-        'INVALID_ARGUMENT: no interface is named "acess"')
+        'INVALID_ARGUMENT: no interface is named "acess"'
+    )
     assert refusal(lambda: gateway.call().offer(offer, answerer={"interface": "partner", "family": 2})) == (
-        'FAILED_PRECONDITION: interface "partner" has no IPv6 address')
+        'FAILED_PRECONDITION: interface "partner" has no IPv6 address'
+    )
 
 
 def test_topology_hiding_leaves_no_inside_address(gateway):
     inside = "192.0.2.10"
-    offer = sdp(inside, tunnel_line(5000, f"a=candidate:1 1 UDP 1 {inside} 5000 typ host"),
-                "m=audio 4000 RTP/AVP 0", f"a=rtcp:4001 IN IP4 {inside}",
-                msrp_line(7000, f"msrp://{inside}:7000/a;tcp", "actpass"))
+    offer = sdp(
+        inside,
+        tunnel_line(5000, f"a=candidate:1 1 UDP 1 {inside} 5000 typ host"),
+        "m=audio 4000 RTP/AVP 0",
+        f"a=rtcp:4001 IN IP4 {inside}",
+        msrp_line(7000, f"msrp://{inside}:7000/a;tcp", "actpass"),
+    )
     outwards = gateway.call().offer(offer, answerer={"interface": "partner"}).body
     assert set(re.findall(rb"\d+\.\d+\.\d+\.\d+", outwards)) == {b"203.0.113.200"}
     assert [target_of(outwards, position).port != 0 for position in range(3)] == [True, False, False]
@@ -80,10 +100,10 @@ def test_a_tagged_leg_resolves_its_neighbour_and_carries_full_frames(gateway):
     tagged = Ether(src=carol.mac, dst=CORE_MAC) / Dot1Q(vlan=100, prio=5)
 
     gateway.alice.transmit(call.caller.packet(1472))
-    request, = carol.receive(wanted=lambda frame: ARP in frame and frame[ARP].pdst == far)
+    (request,) = carol.receive(wanted=lambda frame: ARP in frame and frame[ARP].pdst == far)
     assert request[Dot1Q].vlan == 100
     carol.transmit(tagged / ARP(op=2, hwsrc=carol.mac, psrc=far, hwdst=CORE_MAC, pdst="203.0.113.1"))
-    frame, = carol.receive()
+    (frame,) = carol.receive()
     assert (len(frame), frame[Dot1Q].vlan) == (1518, 100) and call.callee.unwrap(frame)
 
     assert carol.send(tagged / call.callee.packet(1472)) == {"forwarded": 1}

@@ -24,15 +24,21 @@ def test_raising_the_limit_reopens_a_blocked_session(bed, events):
     assert events.last.session.used_bytes == 1500
 
 
-@pytest.mark.parametrize("limit, passed, state", [(99_999, 999, "blocked"), (100_000, 1000, "blocked"),
-                                                  (100_001, 1000, "active")])
+@pytest.mark.parametrize(
+    "limit, passed, state", [(99_999, 999, "blocked"), (100_000, 1000, "blocked"), (100_001, 1000, "active")]
+)
 def test_two_workers_hold_one_session_to_the_byte(bed, events, limit, passed, state):
     call = bed.connect("udp", max_bytes=limit)
     assert call.works()
     # The port spreads these source ports over the workers.
-    batches = [[bytes(leg.party.frame(leg.packet(source_port=40000 + n))) for n in range(499)]
-               for leg in (call.caller, call.callee)]
-    senders = [threading.Thread(target=party.transmit, args=batch) for party, batch in zip((bed.alice, bed.bob), batches)]
+    batches = [
+        [bytes(leg.party.frame(leg.packet(source_port=40000 + n))) for n in range(499)]
+        for leg in (call.caller, call.callee)
+    ]
+    senders = [
+        threading.Thread(target=party.transmit, args=batch)
+        for party, batch in zip((bed.alice, bed.bob), batches)
+    ]
     before = bed.api.GetStats().workers
 
     def send_together():
@@ -43,13 +49,18 @@ def test_two_workers_hold_one_session_to_the_byte(bed, events, limit, passed, st
 
     outcome = bed.outcome(send_together, 998)
     assert (outcome["forwarded"], outcome.get("volume_limit", 0)) == (passed - 2, 1000 - passed)
-    assert all(now.received_packets - then.received_packets > 100
-               for now, then in zip(bed.api.GetStats().workers, before, strict=True))
+    assert all(
+        now.received_packets - then.received_packets > 100
+        for now, then in zip(bed.api.GetStats().workers, before, strict=True)
+    )
     assert len(bed.alice.drain()) + len(bed.bob.drain()) == passed - 2
     wait_for(lambda: call.state() == state, state)
 
-    record, = call.delete()
-    assert (record.used_bytes, record.from_caller.packets + record.from_callee.packets) == (passed * 100, passed)
+    (record,) = call.delete()
+    assert (record.used_bytes, record.from_caller.packets + record.from_callee.packets) == (
+        passed * 100,
+        passed,
+    )
     reached = ["limit_reached volume"] if state == "blocked" else []
     assert events.until_ended() == ["limit_near volume", *reached, "ended deleted"]
 
@@ -79,7 +90,10 @@ def test_lowering_the_limit_below_the_usage_blocks_at_once(bed):
 def test_a_direction_s_limit_stops_only_that_direction(bed, events):
     call = bed.connect(max_bytes_from_caller=200, max_bytes_from_callee=300)
     assert call.caller.send(packets=3) == {"forwarded": 2, "volume_limit": 1}
-    assert [events.next(), events.next()] == ["limit_near volume_from_caller", "limit_reached volume_from_caller"]
+    assert [events.next(), events.next()] == [
+        "limit_near volume_from_caller",
+        "limit_reached volume_from_caller",
+    ]
     assert call.state() == "active"
     assert call.callee.send(packets=4) == {"forwarded": 3, "volume_limit": 1}
     wait_for(lambda: call.state() == "blocked", "both directions to be closed")
@@ -122,7 +136,11 @@ def test_the_rate_limit_polices_before_volume_is_counted(bed):
 def test_the_gate_stops_traffic_by_hand(bed):
     call = bed.connect()
     bed.relay.ctl("block", "--call-id", call.id, "--from", "callee")
-    assert (call.state(), call.callee.send(), call.caller.send()) == ("active", {"gate_closed": 1}, {"forwarded": 1})
+    assert (call.state(), call.callee.send(), call.caller.send()) == (
+        "active",
+        {"gate_closed": 1},
+        {"forwarded": 1},
+    )
     call.callee.expect()
     bed.relay.ctl("block", "--call-id", call.id)
     assert (call.state(), call.caller.send()) == ("blocked", {"gate_closed": 1})

@@ -33,7 +33,10 @@ CASES = {
     "a header length of 16": (IP(**V4, ihl=4), "bad_ip_header"),
     "a total length inside the header": (IP(**V4, len=19), "bad_ip_header"),
     "a wrong header checksum": (IP(**V4, chksum=1, proto=47) / gre(PAYLOAD, 1), "bad_ip_checksum"),
-    "an IPv4-mapped source": (IPv6(src="::ffff:192.0.2.10", dst=V6["dst"], nh=47) / gre(PAYLOAD, 1), "bad_ip_header"),
+    "an IPv4-mapped source": (
+        IPv6(src="::ffff:192.0.2.10", dst=V6["dst"], nh=47) / gre(PAYLOAD, 1),
+        "bad_ip_header",
+    ),
     "an extension header past the end": (IPv6(**V6) / IPv6ExtHdrDestOpt(len=9), "truncated"),
     "nine extension headers": (nested_options(9), "bad_ip_header"),
     "a route with hops left": (IPv6(**V6) / IPv6ExtHdrRouting(addresses=["2001:db8::20"]), "bad_ip_header"),
@@ -50,7 +53,10 @@ CASES = {
     "a SYN to an unknown port": (IP(**V4) / TCP(dport=10000), "no_session"),
     "UDP longer than its packet": (IP(**V4) / UDP(dport=10000, len=500) / gre(PAYLOAD), "bad_udp_header"),
     "UDP shorter than its header": (IP(**V4) / UDP(dport=10000, len=7) / gre(PAYLOAD), "bad_udp_header"),
-    "IPv6 UDP without a checksum": (IPv6(**V6) / UDP(dport=10000, chksum=0) / gre(PAYLOAD), "bad_transport_checksum"),
+    "IPv6 UDP without a checksum": (
+        IPv6(**V6) / UDP(dport=10000, chksum=0) / gre(PAYLOAD),
+        "bad_transport_checksum",
+    ),
     "a TCP header of 16 bytes": (IP(**V4) / TCP(dport=10000, dataofs=4), "bad_tcp_header"),
     "TCP options past the end": (IP(**V4) / TCP(dport=10000, dataofs=15), "bad_tcp_header"),
 }
@@ -64,12 +70,15 @@ def test_a_malformed_packet_is_dropped_under_its_reason(bed, case):
 
 def test_the_reserved_gre_bits_are_ignored(bed):
     call = bed.connect()
-    assert bed.alice.send(call.caller.wrap(gre(PAYLOAD, call.caller.key, flags=0x03f8))) == {"forwarded": 1}
+    assert bed.alice.send(call.caller.wrap(gre(PAYLOAD, call.caller.key, flags=0x03F8))) == {"forwarded": 1}
 
 
 def test_every_damaged_packet_is_accounted_for_and_the_session_lives(bed):
-    calls = [bed.connect(kind, (bed.alice, bed.alice.addresses[family]), (bed.bob, bed.bob.addresses[family]))
-             for kind in ("keyed", "udp") for family in (0, 1)]
+    calls = [
+        bed.connect(kind, (bed.alice, bed.alice.addresses[family]), (bed.bob, bed.bob.addresses[family]))
+        for kind in ("keyed", "udp")
+        for family in (0, 1)
+    ]
     originals = [bytes(bed.alice.frame(call.caller.packet(40))) for call in calls]
     originals += [bytes(bed.alice.frame(packet)) for packet, _ in CASES.values()]
     chance = random.Random(1)
@@ -79,7 +88,7 @@ def test_every_damaged_packet_is_accounted_for_and_the_session_lives(bed):
             frame = bytearray(chance.choice(originals))
             for _ in range(chance.randint(1, 3)):
                 frame[chance.randrange(14, len(frame))] = chance.randrange(256)
-            frames.append(bytes(frame[:chance.choice((len(frame), chance.randint(18, len(frame))))]))
+            frames.append(bytes(frame[: chance.choice((len(frame), chance.randint(18, len(frame))))]))
         before = bed.api.GetStats().received_packets
         bed.alice.transmit(*frames)
         # The kernel keeps back the few that became valid IPv4 fragments.

@@ -37,7 +37,9 @@ def test_a_worker_that_polls_in_vain_has_no_load(make_bed):
     bed.connect().caller.send(packets=500)
 
     def load():
-        return next(value for name, value in bed.metrics().items() if name.startswith("mcrelay_worker_load_ratio"))
+        return next(
+            value for name, value in bed.metrics().items() if name.startswith("mcrelay_worker_load_ratio")
+        )
 
     assert wait_for(load, "a second with traffic in it") < 0.5
     wait_for(lambda: load() == 0, "a second without")
@@ -46,6 +48,9 @@ def test_a_worker_that_polls_in_vain_has_no_load(make_bed):
 def test_every_metric_and_drop_reason_is_documented(bed):
     manual = (ROOT / "docs/monitoring.md").read_text()
     families = re.findall(r"^# TYPE (\S+) (\S+)", bed.scrape(), re.MULTILINE)
-    assert all(name.startswith("mcrelay_") and name.endswith("_total") == (kind == "counter") for name, kind in families)
+    assert all(
+        name.startswith("mcrelay_") and name.endswith("_total") == (kind == "counter")
+        for name, kind in families
+    )
     documented = set(re.findall(r"^\| `(\w+)", manual, re.MULTILINE))
     assert documented == {name for name, _ in families} | set(bed.api.GetStats().drops)

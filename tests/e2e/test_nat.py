@@ -51,7 +51,9 @@ def test_the_latch_fixes_the_port_too(bed):
 
 def test_a_damaged_packet_does_not_latch(bed):
     call = connect(bed, "udp", latching="LATCHING_ANY_SOURCE")
-    assert bed.mallory.send(bytes(bed.mallory.frame(call.stranger.packet()))[:-1] + b"!") == {"bad_transport_checksum": 1}
+    assert bed.mallory.send(bytes(bed.mallory.frame(call.stranger.packet()))[:-1] + b"!") == {
+        "bad_transport_checksum": 1
+    }
     assert call.works()
 
 
@@ -72,13 +74,20 @@ def test_the_callee_can_latch_too(make_bed):
 
 def test_a_splice_latches_on_the_syn(bed):
     call = bed.call()
-    offered = call.offer(sdp(PRIVATE, msrp_line(9, "msrp://a:9/a;tcp", "actpass")), offerer={"latching": "LATCHING_ANY_SOURCE"})
+    offered = call.offer(
+        sdp(PRIVATE, msrp_line(9, "msrp://a:9/a;tcp", "actpass")), offerer={"latching": "LATCHING_ANY_SOURCE"}
+    )
     answered = call.answer(sdp(bed.bob.address, msrp_line(7000, "msrp://b:7000/b;tcp", "passive")))
 
     def send(party, source_port, reply, flags):
-        return party.send(IP(src=party.address, dst="192.0.2.1") / TCP(sport=source_port, dport=target_of(reply.body).port, flags=flags))
+        return party.send(
+            IP(src=party.address, dst="192.0.2.1")
+            / TCP(sport=source_port, dport=target_of(reply.body).port, flags=flags)
+        )
 
     assert send(bed.mallory, 4000, answered, "A") == {"tcp_no_connection": 1}
-    assert [send(bed.alice, 4000, answered, "S"), send(bed.bob, 7000, offered, "SA")] == [{"forwarded": 1}] * 2
+    assert [send(bed.alice, 4000, answered, "S"), send(bed.bob, 7000, offered, "SA")] == [
+        {"forwarded": 1}
+    ] * 2
     assert bed.alice.receive()[0][TCP].dport == 4000
     assert send(bed.mallory, 4000, answered, "S") == {"no_session": 1}

@@ -1,7 +1,13 @@
 import pytest
 from scapy.layers.inet import ICMP, IP, defragment, fragment
-from scapy.layers.inet6 import (ICMPv6PacketTooBig, IPv6, IPv6ExtHdrFragment, IPv6ExtHdrHopByHop, defragment6,
-                                fragment6)
+from scapy.layers.inet6 import (
+    ICMPv6PacketTooBig,
+    IPv6,
+    IPv6ExtHdrFragment,
+    IPv6ExtHdrHopByHop,
+    defragment6,
+    fragment6,
+)
 from scapy.layers.l2 import Ether
 from scapy.packet import Raw
 
@@ -28,7 +34,7 @@ def expect_fragments(leg, count, size, mtu=1500):
     assert max(map(len, pieces)) <= mtu
     if isinstance(pieces[0], IP):
         assert not any(piece.flags.DF for piece in pieces)
-        whole, = defragment(pieces)
+        (whole,) = defragment(pieces)
     else:
         whole = defragment6(pieces)
     assert bytes(whole).endswith(gre(inner_packet(size), leg.key))
@@ -37,17 +43,23 @@ def expect_fragments(leg, count, size, mtu=1500):
 @pytest.fixture
 def pcap_bed(make_bed):
     """net_pcap has one queue, leaves IPv4 fragments alone and delivers large frames as chains."""
+
     def silence_the_kernel(host):
         host.set_sysctl("ipv6/conf/eth0/disable_ipv6", 1)
         host.ip("link set eth0 arp off")
 
-    made = make_bed(prepare=silence_the_kernel, dataplane={"cores": [CORES[0], CORES[-1]]},
-                    interface=[{**ACCESS, "device": "net_pcap0,iface=eth0"}])
+    made = make_bed(
+        prepare=silence_the_kernel,
+        dataplane={"cores": [CORES[0], CORES[-1]]},
+        interface=[{**ACCESS, "device": "net_pcap0,iface=eth0"}],
+    )
     yield made
     made.check_books()
 
 
-@pytest.mark.parametrize("kind, family, fitting", [("keyed", 0, 1472), ("udp", 0, 1468), ("keyed", 1, 1452), ("udp", 1, 1448)])
+@pytest.mark.parametrize(
+    "kind, family, fitting", [("keyed", 0, 1472), ("udp", 0, 1468), ("keyed", 1, 1452), ("udp", 1, 1448)]
+)
 def test_what_fits_passes_whole_and_a_byte_more_is_fragmented(bed, kind, family, fitting):
     call = connect(bed, kind, family)
     fields = {} if family else {"flags": "DF"}
@@ -78,8 +90,10 @@ def test_fragments_are_reassembled_on_a_linux_interface(bed, family):
 
 def test_fragments_behind_other_extension_headers_are_reassembled(pcap_bed):
     call = connect(pcap_bed, "keyed", 1)
-    pieces = [IPv6(src=piece.src, dst=piece.dst) / IPv6ExtHdrHopByHop() / piece[IPv6ExtHdrFragment]
-              for piece in split(call.caller.packet(1200), 800)]
+    pieces = [
+        IPv6(src=piece.src, dst=piece.dst) / IPv6ExtHdrHopByHop() / piece[IPv6ExtHdrFragment]
+        for piece in split(call.caller.packet(1200), 800)
+    ]
     assert pcap_bed.alice.send(*pieces) == {"forwarded": 2}
     call.callee.expect(size=1200)
 
@@ -96,10 +110,10 @@ def test_fragments_of_two_protocols_may_share_an_identifier(pcap_bed):
 @pytest.mark.parametrize("family, field", [(0, "tos"), (1, "tc")])
 def test_congestion_on_one_fragment_marks_the_whole(pcap_bed, family, field):
     call = connect(pcap_bed, "keyed", family)
-    first, last = split(call.caller.packet(1200, **{field: 0xba}), 800)
-    setattr(last, field, 0xbb)
+    first, last = split(call.caller.packet(1200, **{field: 0xBA}), 800)
+    setattr(last, field, 0xBB)
     pcap_bed.alice.send(first, last)
-    assert getattr(outer(*pcap_bed.bob.receive()), field) == 0xbb
+    assert getattr(outer(*pcap_bed.bob.receive()), field) == 0xBB
 
 
 def test_reassembly_is_bounded_in_memory_and_time(pcap_bed):
@@ -108,7 +122,7 @@ def test_reassembly_is_bounded_in_memory_and_time(pcap_bed):
     before = pcap_bed.tally()
     for start in range(0, len(lone), 20):
         received = pcap_bed.api.GetStats().received_packets
-        pcap_bed.alice.transmit(*lone[start:start + 20])
+        pcap_bed.alice.transmit(*lone[start:][:20])
         wait_for(lambda: pcap_bed.api.GetStats().received_packets >= received + 20, "the fragments")
         assert pcap_bed.api.GetStats().waiting_packets <= 256
     pcap_bed.check_books()
@@ -137,10 +151,13 @@ def test_jumbo_frames_pass_whole(make_bed):
 def test_a_router_s_too_big_lowers_the_mtu_of_that_leg_only(bed, kind, family):
     call, other = connect(bed, kind, family), connect(bed, kind, family)
     call.caller.send(size=1400)
-    quoted = Raw(bytes(outer(*bed.bob.receive()))[:48 if family else 28])
+    quoted = Raw(bytes(outer(*bed.bob.receive()))[: 48 if family else 28])
     router = {"src": bed.mallory.addresses[family], "dst": call.callee.target.address}
-    bed.mallory.transmit(IPv6(**router) / ICMPv6PacketTooBig(mtu=1300) / quoted if family
-                         else IP(**router) / ICMP(type=3, code=4, nexthopmtu=1300) / quoted)
+    bed.mallory.transmit(
+        IPv6(**router) / ICMPv6PacketTooBig(mtu=1300) / quoted
+        if family
+        else IP(**router) / ICMP(type=3, code=4, nexthopmtu=1300) / quoted
+    )
     wait_for(lambda: call.show().media[0].legs[1].mtu == 1300, "the path MTU")
 
     call.caller.send(size=1400)
@@ -155,6 +172,8 @@ def test_other_icmp_errors_are_counted_and_a_tiny_mtu_is_not_believed(bed):
     call.caller.send()
     quoted = Raw(bytes(Ether(bytes(bed.bob.receive()[0])).payload)[:28])
     router = IP(src=bed.mallory.address, dst="192.0.2.1")
-    bed.mallory.transmit(router / ICMP(type=3, code=1) / quoted, router / ICMP(type=3, code=4, nexthopmtu=68) / quoted)
+    bed.mallory.transmit(
+        router / ICMP(type=3, code=1) / quoted, router / ICMP(type=3, code=4, nexthopmtu=68) / quoted
+    )
     wait_for(lambda: call.show().media[0].legs[1].icmp_errors == 2, "the errors")
     assert [leg.mtu for leg in call.show().media[0].legs] == [1500, 576]

@@ -41,7 +41,9 @@ class Splice:
         self.answer = self.body("dave", port if setup == "passive" else 9, setup)
 
         self.call = bed.call()
-        self.passes = [self.call] + [bed.call(call_id=self.call.id, pass_name=f"pass-{n}") for n in range(1, passes)]
+        self.passes = [self.call] + [
+            bed.call(call_id=self.call.id, pass_name=f"pass-{n}") for n in range(1, passes)
+        ]
         self.offered, self.answered = self.offer, self.answer
         for each in self.passes:
             self.offered = each.offer(self.offered, limits=limits, answerer={"family": families[1] + 1}).body
@@ -55,7 +57,9 @@ class Splice:
 
     def open(self, name):
         address = self.addresses[name]
-        made = self.hosts[name].socket(socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_STREAM)
+        made = self.hosts[name].socket(
+            socket.AF_INET6 if ":" in address else socket.AF_INET, socket.SOCK_STREAM
+        )
         made.settimeout(20)
         made.bind((address, 0))
         return self.sockets.enter_context(made)
@@ -99,7 +103,8 @@ def test_only_the_address_and_port_change_in_the_sdp(splice):
     made = splice()
     port = bodies.target_of(made.offered).port
     assert made.offered == made.offer.replace(b"c=IN IP4 192.0.2.30", b"c=IN IP4 192.0.2.1").replace(
-        b"m=message 9 ", b"m=message %d " % port)
+        b"m=message 9 ", b"m=message %d " % port
+    )
 
 
 @pytest.mark.parametrize("families, largest", [((0, 0), 1460), ((0, 1), 1440)], ids=str)

@@ -13,12 +13,16 @@ class Ends:
     def __init__(self, bed, **limits):
         self.bed, self.call = bed, bed.call()
         line = bodies.msrp_line
-        offered = self.call.offer(bodies.sdp("192.0.2.10", line(9, "msrp://a:9/a;tcp", "actpass")), limits=limits)
+        offered = self.call.offer(
+            bodies.sdp("192.0.2.10", line(9, "msrp://a:9/a;tcp", "actpass")), limits=limits
+        )
         answered = self.call.answer(bodies.sdp("192.0.2.20", line(7000, "msrp://b:7000/b;tcp", "passive")))
         self.alice_target, self.bob_target = bodies.target_of(answered.body), bodies.target_of(offered.body)
 
     def segment(self, offset=0, size=0, flags="A", port=4000):
-        header = TCP(sport=port, dport=self.alice_target.port, seq=(FIRST + offset) % 2**32, ack=1, flags=flags)
+        header = TCP(
+            sport=port, dport=self.alice_target.port, seq=(FIRST + offset) % 2**32, ack=1, flags=flags
+        )
         return IP(src="192.0.2.10", dst="192.0.2.1") / header / bytes(size)
 
     def alice(self, *arguments, **fields):
@@ -38,7 +42,14 @@ class Ends:
 
 def test_each_byte_is_charged_once_in_any_order(bed):
     ends = Ends(bed).establish()
-    steps = [(0, 400, 400), (0, 400, 400), (800, 400, 800), (200, 400, 1000), (300, 1000, 1300), (1299, 1, 1300)]
+    steps = [
+        (0, 400, 400),
+        (0, 400, 400),
+        (800, 400, 800),
+        (200, 400, 1000),
+        (300, 1000, 1300),
+        (1299, 1, 1300),
+    ]
     for offset, size, used in steps:
         assert (ends.alice(offset, size), ends.used()) == ({"forwarded": 1}, used)
     assert all(map(has_good_checksums, bed.bob.receive(2 + len(steps))))

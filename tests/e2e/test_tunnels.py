@@ -18,10 +18,16 @@ LEGS = list(itertools.product(FORMATS, (0, 1)))
 
 def connect(bed, caller_leg, callee_leg):
     (caller_format, caller_family), (callee_format, callee_family) = caller_leg, callee_leg
-    options = {"offerer": {"format": FORMATS[caller_format]},
-               "answerer": {"format": FORMATS[callee_format], "family": FAMILIES[callee_family]}}
-    return bed.connect(callee_format, (bed.alice, bed.alice.addresses[caller_family]),
-                       (bed.bob, bed.bob.addresses[callee_family]), options)
+    options = {
+        "offerer": {"format": FORMATS[caller_format]},
+        "answerer": {"format": FORMATS[callee_format], "family": FAMILIES[callee_family]},
+    }
+    return bed.connect(
+        callee_format,
+        (bed.alice, bed.alice.addresses[caller_family]),
+        (bed.bob, bed.bob.addresses[callee_family]),
+        options,
+    )
 
 
 @pytest.mark.parametrize("callee_leg", LEGS, ids=str)
@@ -30,11 +36,13 @@ def test_any_leg_meets_any_other_with_every_gre_option(bed, caller_leg, callee_l
     call = connect(bed, caller_leg, callee_leg)
     assert (call.caller.key is not None) == (caller_leg[0] == "keyed")
     for sender, receiver in ((call.caller, call.callee), (call.callee, call.caller)):
-        for checksummed, sequence in itertools.product((False, True), (None, 0xdeadbeef)):
+        for checksummed, sequence in itertools.product((False, True), (None, 0xDEADBEEF)):
             payload = inner_packet(101)
             sent = gre(payload, sender.key, checksummed, sequence)
             assert sender.party.send(sender.wrap(sent)) == {"forwarded": 1}
-            assert receiver.unwrap(*receiver.party.receive()) == gre(payload, receiver.key, checksummed, sequence)
+            assert receiver.unwrap(*receiver.party.receive()) == gre(
+                payload, receiver.key, checksummed, sequence
+            )
     assert call.show().used_bytes == 8 * 101
 
 
@@ -45,10 +53,12 @@ def test_a_key_inside_udp_is_replaced_towards_a_keyed_leg(bed):
 
 
 def test_tshark_finds_the_output_well_formed(bed, tmp_path):
-    inner = [(0x0800, IP(src="10.0.0.1", dst="10.0.0.2") / ICMP()),
-             (0x86dd, IPv6(src="fd00::1", dst="fd00::2") / ICMPv6EchoRequest()),
-             (0x6558, Ether(src="02:00:00:00:00:0a", dst="02:00:00:00:00:0b") / IP(src="10.0.0.1") / TCP()),
-             (0x0800, IP(src="10.0.0.1", dst="10.0.0.2") / GRE() / IP(src="10.1.0.1") / ICMP())]
+    inner = [
+        (0x0800, IP(src="10.0.0.1", dst="10.0.0.2") / ICMP()),
+        (0x86DD, IPv6(src="fd00::1", dst="fd00::2") / ICMPv6EchoRequest()),
+        (0x6558, Ether(src="02:00:00:00:00:0a", dst="02:00:00:00:00:0b") / IP(src="10.0.0.1") / TCP()),
+        (0x0800, IP(src="10.0.0.1", dst="10.0.0.2") / GRE() / IP(src="10.1.0.1") / ICMP()),
+    ]
     frames = []
     for callee_leg in LEGS:
         call = connect(bed, ("keyed", 0), callee_leg)
@@ -58,9 +68,31 @@ def test_tshark_finds_the_output_well_formed(bed, tmp_path):
             assert bytes(frames[-1]).endswith(bytes(packet))
     wrpcap(str(tmp_path / "out.pcap"), frames)
     rows = subprocess.run(
-        ["tshark", "-r", tmp_path / "out.pcap", "-d", "udp.port==6000,gre", "-o", "ip.check_checksum:TRUE",
-         "-o", "udp.check_checksum:TRUE", "-T", "fields", "-e", "gre.checksum.status", "-e", "ip.checksum.status",
-         "-e", "udp.checksum.status", "-e", "_ws.malformed"], capture_output=True, text=True, check=True)
+        [
+            "tshark",
+            "-r",
+            tmp_path / "out.pcap",
+            "-d",
+            "udp.port==6000,gre",
+            "-o",
+            "ip.check_checksum:TRUE",
+            "-o",
+            "udp.check_checksum:TRUE",
+            "-T",
+            "fields",
+            "-e",
+            "gre.checksum.status",
+            "-e",
+            "ip.checksum.status",
+            "-e",
+            "udp.checksum.status",
+            "-e",
+            "_ws.malformed",
+        ],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert len(rows.stdout.splitlines()) == len(frames)
     for row in rows.stdout.splitlines():
         assert row.startswith("1\t") and set(row) <= set("1,\t"), row
@@ -83,7 +115,9 @@ def test_the_key_of_the_other_leg_opens_nothing(bed):
 
 def test_udp_source_ports_may_vary_unless_the_sdp_names_one(bed):
     call = bed.call()
-    offered = call.offer(bodies.sdp("192.0.2.10", bodies.tunnel_line(5000, "a=fmtp:MCDATA mcdata-ipconn-s-port=5001")))
+    offered = call.offer(
+        bodies.sdp("192.0.2.10", bodies.tunnel_line(5000, "a=fmtp:MCDATA mcdata-ipconn-s-port=5001"))
+    )
     assert f"s-port={bodies.target_of(offered.body).port}\r\n".encode() in offered.body
     answered = call.answer(bodies.sdp("192.0.2.20", bodies.tunnel_line(6000)))
 
@@ -124,7 +158,7 @@ def test_ip_options_and_extension_headers_are_skipped(bed):
 @pytest.mark.parametrize("families", itertools.product((0, 1), repeat=2), ids=str)
 def test_dscp_and_ecn_are_carried_over(bed, families):
     call = connect(bed, ("keyed", families[0]), ("udp", families[1]))
-    for traffic_class in (0xb8, 0x01, 0x02, 0x8b):
+    for traffic_class in (0xB8, 0x01, 0x02, 0x8B):
         call.caller.send(**{("tos", "tc")[families[0]]: traffic_class})
         assert getattr(outer(*bed.bob.receive()), ("tos", "tc")[families[1]]) == traffic_class
 
@@ -142,7 +176,7 @@ def test_a_udp_checksum_of_zero_is_sent_as_ffff(bed):
     bed.alice.send(call.caller.wrap(gre(bytes(2))))
     to_cancel = bed.bob.receive()[0][UDP].chksum
     bed.alice.send(call.caller.wrap(gre(to_cancel.to_bytes(2, "big"))))
-    assert bed.bob.receive()[0][UDP].chksum == 0xffff
+    assert bed.bob.receive()[0][UDP].chksum == 0xFFFF
 
 
 def test_a_bad_checksum_never_becomes_good(bed):

@@ -16,7 +16,9 @@ from .relay import ROOT
 @functools.cache
 def messages() -> Any:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(["protoc", f"-I{ROOT}/control/api", f"--python_out={folder}", "relay.proto"], check=True)
+        subprocess.run(
+            ["protoc", f"-I{ROOT}/control/api", f"--python_out={folder}", "relay.proto"], check=True
+        )
         specification = importlib.util.spec_from_file_location("relay_pb2", f"{folder}/relay_pb2.py")
         assert specification and specification.loader
         module = importlib.util.module_from_spec(specification)

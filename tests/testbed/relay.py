@@ -31,9 +31,11 @@ def to_toml(settings: Table) -> str:
 
     tables = {name: value for name, value in settings.items() if isinstance(value, dict)}
     plain = {name: value for name, value in settings.items() if name not in tables and name != "interface"}
-    return (assignments(plain)
-            + "".join(f"\n[{name}]\n{assignments(table)}" for name, table in tables.items())
-            + "".join(f"\n[[interface]]\n{assignments(table)}" for table in settings["interface"]))
+    return (
+        assignments(plain)
+        + "".join(f"\n[{name}]\n{assignments(table)}" for name, table in tables.items())
+        + "".join(f"\n[[interface]]\n{assignments(table)}" for table in settings["interface"])
+    )
 
 
 class CommandFailed(Exception):
@@ -47,19 +49,27 @@ class Relay:
         self.config = self.folder / "mcrelay.toml"
         self.socket = self.folder / "run/control.sock"
         self.processes: dict[str, subprocess.Popen[bytes]] = {}
-        self.config.write_text(to_toml({
-            "run_dir": str(self.folder / "run"),
-            "state_dir": str(self.folder / "state"),
-            **settings,
-            "dataplane": {"cores": CORES[-1:], **settings.get("dataplane", {})},
-        }))
+        self.config.write_text(
+            to_toml(
+                {
+                    "run_dir": str(self.folder / "run"),
+                    "state_dir": str(self.folder / "state"),
+                    **settings,
+                    "dataplane": {"cores": CORES[-1:], **settings.get("dataplane", {})},
+                }
+            )
+        )
 
     def launch(self, daemon: str) -> None:
         with open(self.folder / f"{daemon}.log", "ab") as log:
             # In a session of its own, so that Ctrl-C reaches only whoever cleans up.
             self.processes[daemon] = subprocess.Popen(
                 self.host.command(str(PROGRAMS[daemon]), "--config", str(self.config)),
-                stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
+                stdin=subprocess.DEVNULL,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+            )
 
     def start(self) -> "Relay":
         for daemon in DAEMONS:
@@ -104,7 +114,9 @@ class Relay:
     def close(self) -> None:
         """Raises if a daemon crashed or does not exit cleanly."""
         codes = {daemon: self.stop(daemon) for daemon in list(self.processes)}
-        faults = [f"{daemon} exited with {code}:\n{self.log(daemon)}" for daemon, code in codes.items() if code]
+        faults = [
+            f"{daemon} exited with {code}:\n{self.log(daemon)}" for daemon, code in codes.items() if code
+        ]
         shutil.rmtree(self.folder)
         if faults:
             raise RuntimeError("\n".join(faults))

@@ -51,7 +51,7 @@ public:
     template <typename Request, typename Reply, typename Then>
     void call(std::unique_ptr<grpc::ClientAsyncResponseReader<Reply>> (v1::Relay::Stub::*method)(
                   grpc::ClientContext*, const Request&, grpc::CompletionQueue*),
-              const Request& request, Then then) {
+              const Request& request, const Then& then) {
         auto call = std::make_unique<pending>();
         auto reply = std::make_shared<Reply>();
         call->then = [reply, then] { then(*reply); };

@@ -13,11 +13,10 @@ using request_observer =
     std::function<void(std::string_view method, std::string_view status, instant::duration elapsed)>;
 
 // Serves relay.proto on the control socket.
-class grpc_server {
+class server {
 public:
-    grpc_server(boost::asio::io_context& loop, const config& settings, relay& core,
-                request_observer observer);
-    ~grpc_server();
+    server(boost::asio::io_context& loop, const config& settings, relay& core, request_observer observer);
+    ~server();
 
     // Waits for the requests in progress, so the loop must still be running.
     void stop();

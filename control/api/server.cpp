@@ -1,4 +1,4 @@
-#include "control/api/grpc_server.hpp"
+#include "control/api/server.hpp"
 
 #include <array>
 #include <atomic>
@@ -54,7 +54,7 @@ error error_in(const std::exception_ptr& thrown) {
 
 }  // namespace
 
-class grpc_server::service final : public v1::Relay::CallbackService {
+class server::service final : public v1::Relay::CallbackService {
     using context = grpc::CallbackServerContext;
     using reactor = grpc::ServerUnaryReactor;
 
@@ -66,7 +66,7 @@ public:
           encoder_(settings),
           streams_(loop, core.events(), encoder_) {}
 
-    std::unique_ptr<grpc::Server> server;
+    std::unique_ptr<grpc::Server> listener;
 
     reactor* GetStatus(context* call, const v1::GetStatusRequest* /*request*/, v1::Status* reply) override {
         return serve("GetStatus", call, reply, [this] { return core_.state(); });
@@ -167,8 +167,7 @@ private:
     std::atomic<int> in_progress_{0};
 };
 
-grpc_server::grpc_server(boost::asio::io_context& loop, const config& settings, relay& core,
-                         request_observer observer)
+server::server(boost::asio::io_context& loop, const config& settings, relay& core, request_observer observer)
     : service_(std::make_unique<service>(loop, settings, core, std::move(observer))) {
     gpr_set_log_function([](gpr_log_func_args* line) { log::warning("gRPC: {}", line->message); });
     // gRPC reads the address as a URI.
@@ -182,20 +181,20 @@ grpc_server::grpc_server(boost::asio::io_context& loop, const config& settings, 
     builder.AddListeningPort(address, grpc::InsecureServerCredentials());
     builder.SetMaxReceiveMessageSize(largest_request);
     builder.RegisterService(service_.get());
-    service_->server = builder.BuildAndStart();
-    if (!service_->server) {
+    service_->listener = builder.BuildAndStart();
+    if (!service_->listener) {
         fail(error_kind::system, "cannot listen on {}", settings.control_socket());
     }
 }
 
-grpc_server::~grpc_server() {
+server::~server() {
     // Before the service that it calls.
-    service_->server.reset();
+    service_->listener.reset();
 }
 
-void grpc_server::stop() {
+void server::stop() {
     // Event streams never end by themselves, so they are cancelled after a moment.
-    service_->server->Shutdown(std::chrono::system_clock::now() + milliseconds(200));
+    service_->listener->Shutdown(std::chrono::system_clock::now() + milliseconds(200));
 }
 
 }  // namespace mcrelay::control::api
