@@ -3,7 +3,7 @@ project(
   'cpp',
   version: '0.1.0',
   meson_version: '>=1.0',
-  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'warning_level=2', 'werror=true'],
+  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'b_pie=true', 'warning_level=2', 'werror=true'],
 )
 
 cxx = meson.get_compiler('cpp')
@@ -14,6 +14,8 @@ add_project_arguments(
   '-Wno-missing-field-initializers',
   # The meters need a 16-byte compare-and-swap, and DPDK needs SSE 4.2.
   '-march=x86-64-v2',
+  # Lets position-independent code inline its own functions.
+  '-fno-semantic-interposition',
   language: 'cpp',
 )
 

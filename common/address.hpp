@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <bit>
 #include <compare>
 #include <cstdint>
 #include <cstring>
@@ -23,33 +24,32 @@ public:
     static std::optional<ip_address> from_bytes(std::string_view bytes);
 
     static ip_address from_v4(const void* bytes) {
+        std::uint32_t word = 0;
+        std::memcpy(&word, bytes, sizeof(word));
         ip_address address;
-        std::memcpy(address.bytes_.data(), v4_prefix.data(), v4_prefix.size());
-        std::memcpy(address.bytes_.data() + v4_prefix.size(), bytes, 4);
+        address.words_[1] = std::uint64_t{word} << 32U | v4_marker;
         return address;
     }
 
     static ip_address from_v6(const void* bytes) {
         ip_address address;
-        std::memcpy(address.bytes_.data(), bytes, address.bytes_.size());
+        std::memcpy(address.words_.data(), bytes, sizeof(address.words_));
         return address;
     }
 
     [[nodiscard]] bool is_v4() const {
-        return std::memcmp(bytes_.data(), v4_prefix.data(), v4_prefix.size()) == 0;
+        return words_[0] == 0 && static_cast<std::uint32_t>(words_[1]) == v4_marker;
     }
     [[nodiscard]] ip_family family() const { return is_v4() ? ip_family::v4 : ip_family::v6; }
 
     // As on the wire: four bytes or sixteen.
     [[nodiscard]] std::span<const std::uint8_t> bytes() const {
-        return std::span(bytes_).subspan(is_v4() ? v4_prefix.size() : 0);
+        return std::span(reinterpret_cast<const std::uint8_t*>(words_.data()), sizeof(words_))
+            .last(is_v4() ? 4 : 16);
     }
-    // An IPv4 address as it lies in a header.
-    [[nodiscard]] std::uint32_t v4_word() const {
-        std::uint32_t word = 0;
-        std::memcpy(&word, bytes_.data() + v4_prefix.size(), sizeof(word));
-        return word;
-    }
+    // As they lie in a header.
+    [[nodiscard]] std::uint32_t v4_word() const { return static_cast<std::uint32_t>(words_[1] >> 32U); }
+    [[nodiscard]] const std::array<std::uint64_t, 2>& words() const { return words_; }
     [[nodiscard]] std::string to_bytes() const { return {bytes().begin(), bytes().end()}; }
     [[nodiscard]] std::string to_string() const;
 
@@ -58,14 +58,17 @@ public:
     [[nodiscard]] bool is_routable_unicast() const;
 
     bool operator==(const ip_address& other) const {
-        return std::memcmp(bytes_.data(), other.bytes_.data(), bytes_.size()) == 0;
+        return words_[1] == other.words_[1] && words_[0] == other.words_[0];
     }
+    // Some fixed order, not that of the numbers.
     std::strong_ordering operator<=>(const ip_address&) const = default;
 
 private:
-    static constexpr std::array<std::uint8_t, 12> v4_prefix{0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0xff, 0xff};
+    static_assert(std::endian::native == std::endian::little);
+    static constexpr std::uint32_t v4_marker = 0xffff0000;
 
-    std::array<std::uint8_t, 16> bytes_{};
+    // Words and not bytes, so that an address stays in registers.
+    std::array<std::uint64_t, 2> words_{};
 };
 
 struct ip_prefix {

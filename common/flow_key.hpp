@@ -1,7 +1,5 @@
 #pragma once
 
-#include <array>
-#include <bit>
 #include <cstdint>
 #include <cstring>
 #include <type_traits>
@@ -23,7 +21,7 @@ constexpr entrance inner_entrance(side leg) {
 }
 
 // Everything that decides which leg a packet belongs to.
-struct alignas(8) flow_key {
+struct flow_key {
     // Unspecified for a latch that is open to any address.
     ip_address remote;
     // The GRE key, or the relay's port.
@@ -33,14 +31,21 @@ struct alignas(8) flow_key {
     entrance via = entrance::wire;
     std::uint8_t zero = 0;
 
-    bool operator==(const flow_key& other) const { return std::memcmp(this, &other, sizeof(*this)) == 0; }
+    // All but the address, as one word.
+    [[nodiscard]] std::uint64_t rest() const {
+        std::uint64_t word = 0;
+        std::memcpy(&word, reinterpret_cast<const char*>(this) + sizeof(remote), sizeof(word));
+        return word;
+    }
+
+    bool operator==(const flow_key& other) const { return rest() == other.rest() && remote == other.remote; }
 };
 static_assert(std::has_unique_object_representations_v<flow_key>, "padding would be hashed");
 
 struct flow_key_hash {
     std::size_t operator()(const flow_key& key) const noexcept {
-        const auto words = std::bit_cast<std::array<std::uint64_t, 3>>(key);
-        const auto crc = _mm_crc32_u64(_mm_crc32_u64(_mm_crc32_u64(0, words[0]), words[1]), words[2]);
+        const auto& words = key.remote.words();
+        const auto crc = _mm_crc32_u64(_mm_crc32_u64(_mm_crc32_u64(0, words[0]), words[1]), key.rest());
         // CRC is linear, so addresses and keys that count up in step would crowd into few buckets.
         return (crc * 0x9e3779b97f4a7c15U) >> 32U;
     }

@@ -28,10 +28,12 @@ public:
     const local_address& operator[](local_index index) const { return addresses_[index]; }
 
     [[nodiscard]] std::optional<local_index> find(const ip_address& address) const {
+        local_index index = 0;
         for (const auto& local : addresses_) {
             if (local.address == address) {
-                return static_cast<local_index>(&local - addresses_.data());
+                return index;
             }
+            ++index;
         }
         return std::nullopt;
     }

@@ -16,9 +16,9 @@ void run(const config& settings) {
     const eal runtime(settings, network::buffer_bytes(settings));
     network interfaces(settings);
     host_path host(interfaces);
-    next_hop_table hops(interfaces.kernel, interfaces.layout);
 
-    const table_memory memory(settings.dataplane.huge_pages, session_table::bytes_for(most_sessions));
+    table_memory memory(settings.dataplane.huge_pages, session_table::bytes_for(most_sessions));
+    next_hop_table hops(interfaces.kernel, interfaces.layout, memory);
     rule_table rules(memory, rule_publisher::keys_for(most_sessions));
     grace_periods grace(worker_count);
     mailbox notices;

@@ -14,18 +14,24 @@ limits_library = static_library(
 )
 limits = declare_dependency(link_with: limits_library, dependencies: common)
 
-fast_path_library = static_library(
-  'fast-path',
+stages_library = static_library(
+  'stages',
   'pipeline/check_paths.cpp',
   'pipeline/dispatcher.cpp',
   'pipeline/find_rules.cpp',
-  'pipeline/fragment.cpp',
-  'pipeline/grace_periods.cpp',
   'pipeline/meter.cpp',
   'pipeline/parse_headers.cpp',
+  'pipeline/rewrite_headers.cpp',
+  dependencies: [limits, dpdk],
+  override_options: 'optimization=3',
+)
+
+fast_path_library = static_library(
+  'fast-path',
+  'pipeline/fragment.cpp',
+  'pipeline/grace_periods.cpp',
   'pipeline/reassembly.cpp',
   'pipeline/report_icmp_error.cpp',
-  'pipeline/rewrite_headers.cpp',
   'pipeline/rule_table.cpp',
   'pipeline/splice_connection.cpp',
   'pipeline/waiting_room.cpp',
@@ -47,6 +53,7 @@ fast_path_library = static_library(
   'sessions/reset_splice.cpp',
   'sessions/rule_publisher.cpp',
   'sessions/session_table.cpp',
+  link_whole: stages_library,
   dependencies: [limits, dpdk, libnl],
 )
 fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, dpdk, libnl, threads])

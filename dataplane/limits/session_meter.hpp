@@ -5,11 +5,12 @@
 
 #include "common/limits.hpp"
 #include "common/units.hpp"
+#include "dataplane/limits/rate_policer.hpp"
 #include "dataplane/limits/volume_meter.hpp"
 
 namespace mcrelay::dataplane {
 
-// All that a packet reads and writes of its session.
+// All that a packet usually reads and writes of its session.
 struct alignas(64) session_meter {
     [[no_unique_address]] volume_meter volume;
     // Workers compare this themselves, so a busy control thread cannot lengthen a session.
@@ -17,5 +18,11 @@ struct alignas(64) session_meter {
     per_side<std::atomic<std::uint64_t>> packets_from{};
 };
 static_assert(sizeof(session_meter) == 64, "a packet should touch one cache line of it");
+
+struct metered_session {
+    session_meter meter;
+    // Only touched with a rate limit.
+    session_policer policer;
+};
 
 }  // namespace mcrelay::dataplane

@@ -28,6 +28,15 @@ public:
     // Only with the cost that assess gave.
     void record(std::uint32_t sequence, cost paid);
 
+    // The common case, which needs none of the above: the very next bytes, with no gap open.
+    [[nodiscard]] bool is_in_order(std::uint32_t sequence) const {
+        return sequence == next_sequence() && island_count_ == 0;
+    }
+    void record_in_order(std::uint32_t size) {
+        next_ += size;
+        charged_ += size;
+    }
+
     // The first byte that has not passed.
     [[nodiscard]] std::uint32_t next_sequence() const { return static_cast<std::uint32_t>(next_); }
 

@@ -21,6 +21,11 @@ volume_meter::change volume_meter::set_limits(const session_limits& limits, unsi
             raised |= bit_of(all_limit_kinds[i]);
         }
     }
+    return {revise(raised, warn_percent), raised};
+}
+
+// Clears the marks of the raised limits, sets those that the usage calls for, and returns the old ones.
+limit_marks volume_meter::revise(limit_set raised, unsigned warn_percent) {
     for (word seen = load();;) {
         const std::array used{bytes_of(seen, caller) + bytes_of(seen, callee), bytes_of(seen, caller),
                               bytes_of(seen, callee)};
@@ -31,7 +36,7 @@ volume_meter::change volume_meter::set_limits(const session_limits& limits, unsi
             next[0] |= marks_for(all_limit_kinds[i], used[i], limit(all_limit_kinds[i]), warn_percent);
         }
         if (replace(seen, next)) {
-            return {marks_of(seen), raised};
+            return marks_of(seen);
         }
     }
 }

@@ -39,7 +39,7 @@ public:
 
     // Checked before counting, so usage can equal a limit but never pass it. A size that does not fit
     // closes the limit, so that smaller packets cannot overtake it.
-    [[nodiscard]] admission admit(side from, byte_count size, unsigned warn_percent) {
+    [[nodiscard, gnu::noinline]] admission admit(side from, byte_count size, unsigned warn_percent) {
         for (word seen = load();;) {
             const limit_set stoppers = bit_of(limit_kind::volume) | bit_of(volume_from(from));
             if ((marks_of(seen).reached & stoppers) != 0) {
@@ -66,11 +66,31 @@ public:
         }
     }
 
+    // The same for a relay's only worker, which spares it the locked instruction: far from every limit
+    // it stores the low half of its count, which no other thread changes. If a limit is lowered at that
+    // very moment, its marks lag until `mark_usage`.
+    [[nodiscard]] admission admit_alone(side from, byte_count size, unsigned warn_percent) {
+        const std::uint64_t own_word = __atomic_load_n(&state_[from], __ATOMIC_RELAXED);
+        const word seen = load();
+        const byte_count own = (own_word & largest_count) + size;
+        const byte_count total = bytes_of(seen, caller) + bytes_of(seen, callee) + size;
+        const auto low_half = static_cast<std::uint32_t>(own);
+        if (marks_of(seen).reached != 0 || low_half < size ||
+            is_near(total, limit(limit_kind::volume), warn_percent) ||
+            is_near(own, limit(volume_from(from)), warn_percent)) [[unlikely]] {
+            return admit(from, size, warn_percent);
+        }
+        using half [[gnu::may_alias]] = std::uint32_t;
+        __atomic_store_n(reinterpret_cast<half*>(&state_[from]), low_half, __ATOMIC_RELAXED);
+        return {.admitted = true};
+    }
+
     // For bytes that were admitted and then could not be sent. Marks stay: their events are out.
     void refund(side from, byte_count size);
 
-    // Only one thread may call this.
+    // Only one thread may call these.
     change set_limits(const session_limits& limits, unsigned warn_percent);
+    void mark_usage(unsigned warn_percent) { revise(0, warn_percent); }
 
     [[nodiscard]] reading read() const;
 
@@ -90,8 +110,12 @@ private:
         return {static_cast<limit_set>(bits & 0xfU), static_cast<limit_set>(bits >> reached_shift)};
     }
 
+    static bool is_near(byte_count used, byte_count most, unsigned warn_percent) {
+        return used * 100 >= most * warn_percent;
+    }
+
     static std::uint64_t marks_for(limit_kind kind, byte_count used, byte_count most, unsigned warn_percent) {
-        if (used * 100 < most * warn_percent) [[likely]] {
+        if (!is_near(used, most, warn_percent)) [[likely]] {
             return 0;
         }
         const std::uint64_t near = bit_of(kind);
@@ -101,6 +125,8 @@ private:
     [[nodiscard]] byte_count limit(limit_kind kind) const {
         return limits_[static_cast<std::size_t>(kind)].load(std::memory_order_relaxed);
     }
+
+    limit_marks revise(limit_set raised, unsigned warn_percent);
 
     // May tear, which the swap then finds out.
     [[nodiscard]] word load() const {

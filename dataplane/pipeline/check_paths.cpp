@@ -1,5 +1,3 @@
-#include <rte_prefetch.h>
-
 #include "dataplane/pipeline/checksum.hpp"
 #include "dataplane/pipeline/headers.hpp"
 #include "dataplane/pipeline/stages.hpp"
@@ -9,7 +7,7 @@ namespace {
 
 constexpr milliseconds between_neighbour_requests{250};
 
-bool has_bad_checksum(const packet& current, const topology& layout) {
+[[gnu::noinline]] bool has_bad_checksum(const packet& current, const topology& layout) {
     const auto carrier = current.key.carrier;
     if (carrier == transport::keyed_gre) {
         return (read16(current.transport_header) & gre::has_checksum) != 0 &&
@@ -30,7 +28,7 @@ bool has_bad_checksum(const packet& current, const topology& layout) {
 }
 
 // The control thread closes the latch and publishes the real rule, which the packet then finds.
-verdict offer_to_latch(const packet& current, stage_context& context) {
+[[gnu::noinline]] verdict offer_to_latch(const packet& current, stage_context& context) {
     if (current.key.carrier == transport::tcp &&
         (current.transport_header[tcp::flags] & (tcp::syn | tcp::ack)) != tcp::syn) {
         return drop(drop_reason::tcp_no_connection);
@@ -46,8 +44,8 @@ verdict offer_to_latch(const packet& current, stage_context& context) {
 }
 
 verdict find_destination(packet& current, stage_context& context) {
-    next_hop* hop = current.match->hop;
-    if (hop == nullptr) [[unlikely]] {
+    const auto hop = current.match->hop;
+    if (!hop) [[unlikely]] {
         current.destination = {};
         return current.match->stays_inside ? proceed : drop(drop_reason::no_route);
     }
@@ -64,7 +62,7 @@ verdict find_destination(packet& current, stage_context& context) {
 
 verdict check_path(packet& current, stage_context& context) {
     const rule& match = *current.match;
-    rte_prefetch0(match.meter);
+
     if ((match.interfaces >> current.interface & 1U) == 0) [[unlikely]] {
         return drop(drop_reason::wrong_interface);
     }

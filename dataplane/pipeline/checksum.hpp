@@ -34,7 +34,11 @@ public:
 
     // The prefix of a mapped IPv4 address sums to zero, so this serves both pseudo-headers.
     static checksum of(const ip_address& address) {
-        return of(reinterpret_cast<const std::uint8_t*>(&address), sizeof(address));
+        checksum total;
+        for (const std::uint64_t word : address.words()) {
+            total.sum_ += (word & 0xffffffffU) + (word >> 32U);
+        }
+        return total;
     }
 
     static checksum of_number(std::size_t host_order) {

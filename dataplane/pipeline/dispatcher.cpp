@@ -67,7 +67,7 @@ void dispatcher::dispatch(burst& packets) {
     }
 }
 
-void dispatcher::forward(const packet& current) {
+inline void dispatcher::forward(const packet& current) {
     auto& way = outlets_[context_.layout.interfaces[current.destination.interface].port];
     if (current.network_size() > current.match->mtu) [[unlikely]] {
         forward_in_fragments(current, way);
@@ -88,7 +88,7 @@ void dispatcher::forward_in_fragments(const packet& current, outlet& way) {
         refund(current);
         discard(current, pieces.empty() ? drop_reason::no_buffer : drop_reason::transmit_queue_full);
     } else {
-        count_forwarded(current);
+        count_forwarded(std::array{&current});
         rte_pktmbuf_free(current.buffer);
     }
 }
@@ -96,9 +96,7 @@ void dispatcher::forward_in_fragments(const packet& current, outlet& way) {
 void dispatcher::flush(outlet& way) {
     const auto count = std::exchange(way.count, 0);
     const auto sent = transmit(*way.port, std::span(way.frames).first(count));
-    for (std::size_t i = 0; i < sent; ++i) {
-        count_forwarded(*way.packets[i]);
-    }
+    count_forwarded(std::span(way.packets).first(sent));
     for (std::size_t i = sent; i < count; ++i) {
         refund(*way.packets[i]);
         discard(*way.packets[i], drop_reason::transmit_queue_full);
@@ -149,9 +147,15 @@ void dispatcher::discard(const packet& current, drop_reason reason) {
     rte_pktmbuf_free(current.buffer);
 }
 
-void dispatcher::count_forwarded(const packet& current) {
-    counters_.forwarded.add(current.frames);
-    counters_.forwarded_volume.add(current.volume);
+void dispatcher::count_forwarded(std::span<const packet* const> packets) {
+    std::uint64_t frames = 0;
+    std::uint64_t volume = 0;
+    for (const packet* current : packets) {
+        frames += current->frames;
+        volume += current->volume;
+    }
+    counters_.forwarded.add(frames);
+    counters_.forwarded_volume.add(volume);
 }
 
 }  // namespace mcrelay::dataplane

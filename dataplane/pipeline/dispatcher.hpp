@@ -46,7 +46,7 @@ private:
     std::size_t transmit(nic& port, std::span<rte_mbuf*> frames) const;
     void hand_to_host(const packet& current);
     void discard(const packet& current, drop_reason reason);
-    void count_forwarded(const packet& current);
+    void count_forwarded(std::span<const packet* const> packets);
 
     std::uint16_t queue_;
     network& network_;

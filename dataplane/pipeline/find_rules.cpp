@@ -1,15 +1,15 @@
-#include <rte_prefetch.h>
-
 #include "dataplane/pipeline/headers.hpp"
+#include "dataplane/pipeline/splice_connection.hpp"
 #include "dataplane/pipeline/stages.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
 
-verdict without_rule(packet& current, const rule_table& rules) {
+[[gnu::noinline]] verdict search(packet& current, const rule_table& rules) {
     flow_key any_source = current.key;
     any_source.remote = {};
-    current.match = rules.find(any_source);
+    current.match = rules.find(current.key);
+    current.match = current.match != nullptr ? current.match : rules.find(any_source);
     if (current.match != nullptr) {
         return proceed;
     }
@@ -22,21 +22,28 @@ verdict without_rule(packet& current, const rule_table& rules) {
 
 }  // namespace
 
+// Each loop asks for the memory that the next one needs.
 void find_rules(burst& packets, const rule_table& rules) {
-    std::array<const flow_key*, burst_size> keys;
-    std::size_t count = 0;
-    for_each_proceeding(packets, [&](const packet& current) {
-        keys[count++] = &current.key;
+    for_each_proceeding(packets, [&](packet& current) {
+        current.hash = rule_table::hash_of(current.key);
+        rules.prefetch(current.hash);
         return proceed;
     });
-    std::array<const rule*, burst_size> found;
-    rules.find(std::span(keys).first(count), found.data());
-
-    const rule** next = found.data();
     for_each_proceeding(packets, [&](packet& current) {
-        current.match = *next++;
-        rte_prefetch0(current.match);
-        return current.match != nullptr ? proceed : without_rule(current, rules);
+        current.match = rules.guess(current.hash);
+        __builtin_prefetch(current.match);
+        return proceed;
+    });
+    for_each_proceeding(packets, [&](packet& current) {
+        const rule& guess = *current.match;
+        if (guess.key != current.key || !guess.session) [[unlikely]] {
+            return search(current, rules);
+        }
+        __builtin_prefetch(&guess.session->meter, 1);
+        if (guess.splice) {
+            guess.splice->prefetch(guess.from);
+        }
+        return proceed;
     });
 }
 

@@ -10,10 +10,10 @@
 
 namespace mcrelay::dataplane {
 
-// Notices name things by value, since a rule may be gone by the time that they are read. Meters are
-// only ever reused as meters, and looking at one twice does no harm.
+// Notices name things by value, since a rule may be gone by the time that they are read. This pointer
+// is only looked up, and a look at the wrong session's meter does no harm.
 struct limit_crossed {
-    const session_meter* meter = nullptr;
+    const metered_session* session = nullptr;
 };
 
 struct neighbour_wanted {

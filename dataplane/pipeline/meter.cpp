@@ -7,17 +7,20 @@ namespace mcrelay::dataplane {
 namespace {
 
 verdict charge(const rule& match, byte_count size, stage_context& context) {
+    auto& [meter, policer] = *match.session;
     if (match.state == rule_state::gate_closed) [[unlikely]] {
         return drop(drop_reason::gate_closed);
     }
-    if (context.now >= match.meter->deadline.load(std::memory_order_relaxed)) [[unlikely]] {
+    if (context.now >= meter.deadline.load(std::memory_order_relaxed)) [[unlikely]] {
         return drop(drop_reason::time_limit);
     }
-    if (match.policer != nullptr && !match.policer->admit(match.from, size, context.now)) [[unlikely]] {
+    if (match.is_policed && !policer.admit(match.from, size, context.now)) [[unlikely]] {
         return drop(drop_reason::rate_limit);
     }
-    const auto [admitted, crossed] = match.meter->volume.admit(match.from, size, context.warn_percent);
-    if (crossed && !context.control.notices.push(limit_crossed{match.meter})) [[unlikely]] {
+    const auto [admitted, crossed] = context.is_alone()
+                                         ? meter.volume.admit_alone(match.from, size, context.warn_percent)
+                                         : meter.volume.admit(match.from, size, context.warn_percent);
+    if (crossed && !context.control.notices.push(limit_crossed{match.session.get()})) [[unlikely]] {
         context.control.lost_limit_notice = true;
     }
     return admitted ? proceed : drop(drop_reason::volume_limit);
@@ -43,43 +46,57 @@ verdict charge_payload(packet& current, const tcp_segment& segment, tcp_ledger& 
     return proceed;
 }
 
+[[gnu::noinline]] verdict meter_unusual_segment(packet& current, tcp_segment segment,
+                                                stage_context& context) {
+    const rule& match = *current.match;
+    auto& connection = *match.splice;
+    if (const auto refusal = connection.follow(match.from, segment, match.remote_port())) {
+        return drop(*refusal);
+    }
+    const auto result = segment.size == 0
+                            ? proceed
+                            : charge_payload(current, segment, connection.ledger(match.from), context);
+    if (result.proceeds()) {
+        connection.note_passed(match.from, segment);
+    }
+    return result;
+}
+
 // Segments without payload always pass, so a blocked connection stalls instead of breaking.
 verdict meter_segment(packet& current, stage_context& context) {
     const rule& match = *current.match;
+    const side from = match.from;
     auto& connection = *match.splice;
-    const auto ownership = connection.try_own(match.from);
-    if (!ownership) [[unlikely]] {
+    if (!context.is_alone() && !connection.try_own(from)) [[unlikely]] {
         return drop(drop_reason::tcp_contended);
     }
     const tcp_segment segment{.sequence = read32(current.transport_header + tcp::sequence),
                               .source_port = current.source_port,
                               .size = current.volume,
                               .flags = current.transport_header[tcp::flags]};
-    if (const auto refusal = connection.follow(match.from, segment, match.remote_port())) [[unlikely]] {
-        return drop(*refusal);
+    auto& ledger = connection.ledger(from);
+    verdict result = proceed;
+    if (!connection.is_routine(from, segment) || !ledger.is_in_order(segment.sequence)) [[unlikely]] {
+        result = meter_unusual_segment(current, segment, context);
+    } else if (segment.size > 0) {
+        result = charge(match, segment.size, context);
+        ledger.record_in_order(result.proceeds() ? segment.size : 0);
     }
-    if (segment.size > 0) {
-        if (const auto charged = charge_payload(current, segment, connection.ledger(match.from), context);
-            !charged.proceeds()) {
-            return charged;
-        }
-    }
-    connection.note_passed(match.from, segment);
-    current.destination_port = connection.port_of(opposite(match.from));
-    return proceed;
+    current.destination_port = connection.port_of(opposite(from));
+    connection.disown(from);
+    return result;
 }
 
 }  // namespace
 
-void meter(burst& packets, stage_context& context) {
+[[gnu::flatten]] void meter(burst& packets, stage_context& context) {
     for_each_proceeding(packets, [&](packet& current) {
         const rule& match = *current.match;
-        const auto result = match.splice == nullptr ? charge(match, current.volume, context)
-                                                    : meter_segment(current, context);
-        auto& count = match.meter->packets_from[match.from];
-        if (context.workers == 1) {
-            count.store(count.load(std::memory_order_relaxed) + (result.proceeds() ? 1 : 0),
-                        std::memory_order_relaxed);
+        auto& count = match.session->meter.packets_from[match.from];
+        const auto result =
+            match.splice ? meter_segment(current, context) : charge(match, current.volume, context);
+        if (result.proceeds() && context.is_alone()) {
+            count.store(count.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
         } else if (result.proceeds()) {
             count.fetch_add(1, std::memory_order_relaxed);
         }
@@ -89,10 +106,10 @@ void meter(burst& packets, stage_context& context) {
 
 void refund(const packet& current) {
     const rule& match = *current.match;
-    match.meter->packets_from[match.from].fetch_sub(1, std::memory_order_relaxed);
+    match.session->meter.packets_from[match.from].fetch_sub(1, std::memory_order_relaxed);
     // TCP sends the bytes again, and the ledger has them as paid.
-    if (match.splice == nullptr) {
-        match.meter->volume.refund(match.from, current.volume);
+    if (!match.splice) {
+        match.session->meter.volume.refund(match.from, current.volume);
     }
 }
 

@@ -75,6 +75,7 @@ struct packet : arrival {
 
     // From find_rules, check_paths and meter.
     const rule* match = nullptr;
+    std::uint32_t hash = 0;
     link_destination destination;
     std::uint16_t destination_port = 0;
 
@@ -84,7 +85,7 @@ struct packet : arrival {
     [[nodiscard]] std::size_t network_size() const { return static_cast<std::size_t>(end - network); }
 };
 
-constexpr std::size_t burst_size = 32;
+constexpr std::size_t burst_size = 64;
 
 class burst {
 public:
@@ -110,7 +111,9 @@ template <typename Stage>
 void for_each_proceeding(burst& packets, Stage stage) {
     for (auto& current : packets) {
         if (current.result.proceeds()) [[likely]] {
-            current.result = stage(current);
+            if (const verdict result = stage(current); !result.proceeds()) [[unlikely]] {
+                current.result = result;
+            }
         }
     }
 }

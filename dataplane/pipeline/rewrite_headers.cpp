@@ -16,15 +16,13 @@ std::size_t network_header_size(const rule& match) {
 }
 
 // A packet that is fragmented, or goes on to another pass, needs its checksums finished.
-checksum_offloads offloads_for(const packet& current, const topology& layout) {
+bool leaves_whole(const packet& current) {
     const rule& match = *current.match;
-    const bool leaves_whole =
-        !match.stays_inside && network_header_size(match) + current.transport_size() <= match.mtu;
-    return leaves_whole ? layout.interfaces[current.destination.interface].offloads : checksum_offloads{};
+    return !match.stays_inside && network_header_size(match) + current.transport_size() <= match.mtu;
 }
 
 // Sets, adds or removes the key, and returns where the GRE header now starts.
-std::uint8_t* rekey(std::uint8_t* header, const rule& match) {
+[[gnu::noinline]] std::uint8_t* rekey(std::uint8_t* header, const rule& match) {
     const auto old_flags = read16(header);
     const bool had_key = (old_flags & gre::has_key) != 0;
     const bool wants_key = match.carrier == transport::keyed_gre;
@@ -51,15 +49,20 @@ std::uint8_t* rekey(std::uint8_t* header, const rule& match) {
 }
 
 // Writes the ports, and returns the checksum at `field` as it is with them and the new addresses.
-checksum readdress(std::uint8_t* header, std::size_t field, const rule& match,
-                   std::uint16_t destination_port) {
-    const checksum old_ports(load<std::uint32_t>(header));
-    write32(header, static_cast<std::uint32_t>(match.local_port()) << 16U | destination_port);
-    return checksum::stored_at(header + field) + checksum(match.address_change) - old_ports +
-           checksum(load<std::uint32_t>(header));
+checksum readdress(std::uint8_t* header, std::size_t field, const rule& match, std::uint16_t destination_port,
+                   const topology& layout) {
+    const auto ports =
+        __builtin_bswap32(static_cast<std::uint32_t>(match.local_port()) << 16U | destination_port);
+    const auto before = checksum::of(match.key.remote) +
+                        checksum::of(layout.locals[match.key.local].address) +
+                        checksum(load<std::uint32_t>(header));
+    const auto after =
+        checksum::of(match.remote) + checksum::of(layout.locals[match.local].address) + checksum(ports);
+    store(header, ports);
+    return checksum::stored_at(header + field) + after - before;
 }
 
-void write_udp_header(packet& current, const topology& layout) {
+[[gnu::noinline]] void write_udp_header(packet& current, const topology& layout) {
     const rule& match = *current.match;
     std::uint8_t* header = current.transport_header;
     const auto size = current.transport_size();
@@ -68,7 +71,7 @@ void write_udp_header(packet& current, const topology& layout) {
     store(header + udp::checksum, std::uint16_t{0});
     const auto pseudo_header =
         checksum::of_pseudo_header(layout.locals[match.local].address, match.remote, IPPROTO_UDP, size);
-    if (offloads_for(current, layout).udp) {
+    if (layout.interfaces[current.destination.interface].offloads.udp && leaves_whole(current)) {
         current.buffer->ol_flags |= RTE_MBUF_F_TX_UDP_CKSUM;
         store(header + udp::checksum, pseudo_header.folded());
     } else {
@@ -80,12 +83,15 @@ void rewrite_tunnel(packet& current, const topology& layout) {
     const rule& match = *current.match;
     std::uint8_t* header = current.transport_header;
     const bool from_udp = current.key.carrier == transport::gre_in_udp;
-    if (match.carrier == transport::keyed_gre) {
+    if (match.carrier == transport::keyed_gre && !from_udp && (read16(header) & gre::has_checksum) == 0)
+        [[likely]] {
+        write32(header + gre::size, match.selector);
+    } else if (match.carrier == transport::keyed_gre) {
         current.protocol = IPPROTO_GRE;
         current.transport_header = rekey(from_udp ? header + udp::size : header, match);
     } else if (from_udp && load<std::uint16_t>(header + udp::checksum) != 0) {
         store(header + udp::checksum,
-              readdress(header, udp::checksum, match, match.remote_port()).udp_field());
+              readdress(header, udp::checksum, match, match.remote_port(), layout).udp_field());
     } else {
         current.protocol = IPPROTO_UDP;
         current.transport_header = from_udp ? header : rekey(header, match) - udp::size;
@@ -93,7 +99,7 @@ void rewrite_tunnel(packet& current, const topology& layout) {
     }
 }
 
-void clamp_segment_size(std::uint8_t* header, std::uint16_t largest) {
+[[gnu::noinline]] void clamp_segment_size(std::uint8_t* header, std::uint16_t largest) {
     constexpr std::uint8_t end_of_options = 0, no_operation = 1, maximum_segment_size = 2;
     const std::size_t size = std::size_t{4} * (header[tcp::data_offset] >> 4U);
     const auto before = checksum::of(header + tcp::size, size - tcp::size);
@@ -107,84 +113,87 @@ void clamp_segment_size(std::uint8_t* header, std::uint16_t largest) {
     store(header + tcp::checksum, (checksum::stored_at(header + tcp::checksum) - before + after).field());
 }
 
-void rewrite_segment(const packet& current) {
+void rewrite_segment(const packet& current, const topology& layout) {
     std::uint8_t* header = current.transport_header;
     if ((header[tcp::flags] & tcp::syn) != 0) [[unlikely]] {
         clamp_segment_size(header, current.match->splice->largest_segment());
     }
     store(header + tcp::checksum,
-          readdress(header, tcp::checksum, *current.match, current.destination_port).field());
+          readdress(header, tcp::checksum, *current.match, current.destination_port, layout).field());
 }
 
-void write_ipv4_header(const packet& current, const ip_address& source, stage_context& context,
-                       bool offloaded) {
+void write_ipv4_header(std::uint8_t* header, const packet& current, const ip_address& source,
+                       std::uint16_t identifier, bool offloaded) {
     const rule& match = *current.match;
-    const auto size = static_cast<std::uint32_t>(current.network_size());
-    const bool dont_fragment = current.dont_fragment && size <= match.mtu;
-    context.next_identifier += context.workers;
-    std::array words{
-        __builtin_bswap32(0x45000000U | static_cast<std::uint32_t>(current.traffic_class) << 16U | size),
-        __builtin_bswap32(static_cast<std::uint32_t>(context.next_identifier) << 16U |
-                          (dont_fragment ? ipv4::dont_fragment : 0U)),
-        hop_limit | static_cast<std::uint32_t>(current.protocol) << 8U,
-        source.v4_word(),
-        match.remote.v4_word(),
-    };
-    checksum sum;
-    for (const auto word : words) {
-        sum = sum + checksum(word);
-    }
-    words[2] |= offloaded ? 0U : static_cast<std::uint32_t>(sum.field()) << 16U;
-    for (std::size_t i = 0; i < words.size(); ++i) {
-        store(current.network + 4 * i, words[i]);
-    }
+    const auto size = static_cast<std::uint32_t>(current.end - header);
+    const std::uint32_t first =
+        __builtin_bswap32(0x45000000U | std::uint32_t{current.traffic_class} << 16U | size);
+    const std::uint32_t second =
+        __builtin_bswap32(std::uint32_t{identifier} << 16U |
+                          (current.dont_fragment && size <= match.mtu ? ipv4::dont_fragment : 0U));
+    const std::uint32_t third = hop_limit | std::uint32_t{current.protocol} << 8U;
+    const std::uint32_t from = source.v4_word();
+    const std::uint32_t to = match.remote.v4_word();
+    const auto sum = checksum(first) + checksum(second) + checksum(third) + checksum(from) + checksum(to);
+    store(header, first);
+    store(header + 4, second);
+    store(header + 8, third | (offloaded ? 0U : std::uint32_t{sum.field()} << 16U));
+    store(header + ipv4::source, from);
+    store(header + ipv4::destination, to);
 }
 
-void write_ipv6_header(const packet& current, const ip_address& source) {
-    std::uint8_t* header = current.network;
-    write32(header,
-            0x60000000U | static_cast<std::uint32_t>(current.traffic_class) << 20U | current.flow_label);
-    write32(header + ipv6::payload_length, static_cast<std::uint32_t>(current.transport_size()) << 16U |
-                                               static_cast<std::uint32_t>(current.protocol) << 8U |
-                                               hop_limit);
+void write_ipv6_header(std::uint8_t* header, const packet& current, const ip_address& source) {
+    const std::uint32_t first =
+        0x60000000U | std::uint32_t{current.traffic_class} << 20U | current.flow_label;
+    const std::uint32_t second = static_cast<std::uint32_t>(current.transport_size()) << 16U |
+                                 std::uint32_t{current.protocol} << 8U | hop_limit;
+    const ip_address to = current.match->remote;
     store(header + ipv6::source, source);
-    store(header + ipv6::destination, current.match->remote);
+    store(header + ipv6::destination, to);
+    write32(header, first);
+    write32(header + ipv6::payload_length, second);
 }
 
 }  // namespace
 
 // Copying the traffic class carries DSCP over, and equals decapsulating and encapsulating by RFC 6040.
+// All is read before the first byte is written, since the compiler must assume that bytes alias it.
 void prepend_outer_headers(packet& current, stage_context& context) {
     const rule& match = *current.match;
-    const auto& source = context.layout.locals[match.local].address;
+    const bool to_ipv6 = match.to_ipv6;
+    const ip_address& source = context.layout.locals[match.local].address;
+    const interface out = context.layout.interfaces[current.destination.interface];
+    const mac_address destination = current.destination.mac;
+    const std::uint8_t priority = current.vlan_priority;
     rte_mbuf* buffer = current.buffer;
-    current.network = current.transport_header - network_header_size(match);
-    if (match.to_ipv6) {
-        write_ipv6_header(current, source);
-    } else {
-        const bool offloaded = offloads_for(current, context.layout).ipv4;
-        buffer->ol_flags |= offloaded ? RTE_MBUF_F_TX_IP_CKSUM : 0;
-        write_ipv4_header(current, source, context, offloaded);
-    }
-    const std::uint8_t* frame =
-        prepend_ethernet(current.network, context.layout.interfaces[current.destination.interface],
-                         current.destination.mac, match.to_ipv6, current.vlan_priority);
+    std::uint8_t* network = current.network = current.transport_header - network_header_size(match);
+    const std::uint8_t* frame = network - ethernet_size - (out.vlan != 0 ? vlan_tag_size : 0);
     buffer->data_off = static_cast<std::uint16_t>(frame - static_cast<std::uint8_t*>(buffer->buf_addr));
     set_size(buffer, static_cast<std::size_t>(current.end - frame));
-    if ((buffer->ol_flags & RTE_MBUF_F_TX_OFFLOAD_MASK) != 0) {
-        buffer->ol_flags |= match.to_ipv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4;
-        buffer->tx_offload = rte_mbuf_tx_offload(static_cast<std::uint64_t>(current.network - frame),
+
+    const bool offloads_ipv4 = out.offloads.ipv4 && !to_ipv6 && leaves_whole(current);
+    if (offloads_ipv4 || (buffer->ol_flags & RTE_MBUF_F_TX_UDP_CKSUM) != 0) {
+        buffer->ol_flags |= (to_ipv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4) |
+                            (offloads_ipv4 ? RTE_MBUF_F_TX_IP_CKSUM : 0);
+        buffer->tx_offload = rte_mbuf_tx_offload(static_cast<std::uint64_t>(network - frame),
                                                  network_header_size(match), 0, 0, 0, 0, 0);
     }
+    if (to_ipv6) {
+        write_ipv6_header(network, current, source);
+    } else {
+        write_ipv4_header(network, current, source, context.next_identifier += context.workers,
+                          offloads_ipv4);
+    }
+    prepend_ethernet(network, out, destination, to_ipv6, priority);
 }
 
 [[gnu::flatten]] void rewrite_headers(burst& packets, stage_context& context) {
     for_each_proceeding(packets, [&](packet& current) {
         current.buffer->ol_flags &= RTE_MBUF_F_EXTERNAL | RTE_MBUF_F_INDIRECT;
-        if (current.match->splice == nullptr) {
+        if (!current.match->splice) {
             rewrite_tunnel(current, context.layout);
         } else {
-            rewrite_segment(current);
+            rewrite_segment(current, context.layout);
         }
         prepend_outer_headers(current, context);
         return proceed;

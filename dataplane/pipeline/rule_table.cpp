@@ -2,76 +2,69 @@
 
 #include <algorithm>
 
-#include <rte_errno.h>
-#include <rte_hash.h>
-
-#include "common/error.hpp"
-
 namespace mcrelay::dataplane {
-namespace {
 
-rte_hash* create(const table_memory& memory, std::size_t capacity) {
-    const rte_hash_parameters parameters{
-        .name = "rules",
-        .entries = static_cast<std::uint32_t>(capacity),
-        .key_len = sizeof(flow_key),
-        .hash_func =
-            [](const void* key, std::uint32_t, std::uint32_t) {
-                return static_cast<std::uint32_t>(flow_key_hash{}(*static_cast<const flow_key*>(key)));
-            },
-        .socket_id = memory.socket(),
-        // With the extension table, adding cannot fail below the capacity.
-        .extra_flag = RTE_HASH_EXTRA_FLAGS_RW_CONCURRENCY_LF | RTE_HASH_EXTRA_FLAGS_EXT_TABLE,
-    };
-    auto* hash = rte_hash_create(&parameters);
-    if (hash == nullptr) {
-        fail(error_kind::system,
-             "no room for a table of {} rules: {}; reserve more huge pages or lower max_sessions", capacity,
-             rte_strerror(rte_errno));
+// At half full, about one key in a hundred is not in its first bucket.
+rule_table::rule_table(table_memory& memory, std::size_t capacity)
+    : bucket_count_(capacity / (slots_in_bucket / 2) + 1),
+      buckets_(static_cast<bucket*>(memory.allocate(bucket_count_ * sizeof(bucket)))),
+      room_(capacity) {
+    std::uninitialized_value_construct_n(buckets_, bucket_count_);
+}
+
+rule_table::place rule_table::search(const flow_key& key) const {
+    const hash hashed = hash_of(key);
+    std::size_t index = home_of(hashed);
+    for (std::size_t probes = 0; probes < bucket_count_; ++probes, index = after(index)) {
+        const bucket& current = buckets_[index];
+        for (unsigned tagged = current.slots_tagged(hashed); tagged != 0; tagged &= tagged - 1) {
+            const auto position = static_cast<std::size_t>(std::countr_zero(tagged));
+            const auto candidate = current.rules[position].load(std::memory_order_acquire);
+            if (candidate && candidate->key == key) {
+                return {index, position, candidate.get()};
+            }
+        }
+        if (current.passed_on.load(std::memory_order_relaxed) == 0) {
+            break;
+        }
     }
-    rte_hash_set_cmp_func(hash, [](const void* left, const void* right, std::size_t) {
-        return *static_cast<const flow_key*>(left) == *static_cast<const flow_key*>(right) ? 0 : 1;
-    });
-    return hash;
+    return {};
 }
-
-}  // namespace
-
-std::size_t rule_table::bytes_for(std::size_t capacity) {
-    // The key, and buckets, extension buckets and free lists that are rounded up to powers of two.
-    return capacity * 128 + (4U << 20U);
-}
-
-rule_table::rule_table(const table_memory& memory, std::size_t capacity)
-    : hash_(create(memory, capacity), rte_hash_free) {}
 
 const rule* rule_table::find(const flow_key& key) const {
-    void* value = nullptr;
-    return rte_hash_lookup_data(hash_.get(), &key, &value) < 0 ? nullptr : static_cast<const rule*>(value);
+    return search(key).found;
 }
 
-void rule_table::find(std::span<const flow_key*> keys, const rule** rules) const {
-    std::fill_n(rules, keys.size(), nullptr);
-    std::uint64_t hits = 0;
-    if (!keys.empty()) {
-        rte_hash_lookup_bulk_data(hash_.get(), reinterpret_cast<const void**>(keys.data()),
-                                  static_cast<std::uint32_t>(keys.size()), &hits,
-                                  reinterpret_cast<void**>(const_cast<rule**>(rules)));
+void rule_table::put(const rule& value) {
+    if (const auto old = search(value.key); old.found != nullptr) {
+        buckets_[old.bucket].rules[old.slot].store(&value, std::memory_order_release);
+        return;
+    }
+    --room_;
+    const hash hashed = hash_of(value.key);
+    for (std::size_t index = home_of(hashed);; index = after(index)) {
+        bucket& current = buckets_[index];
+        auto* free = std::ranges::find_if(current.rules, [](const entry& each) { return !each.load(); });
+        if (free != current.rules.end()) {
+            current.tags[static_cast<std::size_t>(free - current.rules.begin())] =
+                static_cast<std::uint16_t>(hashed);
+            free->store(&value, std::memory_order_release);
+            return;
+        }
+        ++current.passed_on;
     }
 }
 
-void rule_table::put(const flow_key& key, const rule& value) {
-    if (rte_hash_add_key_data(hash_.get(), &key, const_cast<rule*>(&value)) != 0) {
-        throw std::logic_error("the rule table is over its capacity");
+void rule_table::erase(const flow_key& key) {
+    const auto old = search(key);
+    if (old.found == nullptr) {
+        return;
     }
-}
-
-std::int32_t rule_table::erase(const flow_key& key) {
-    return rte_hash_del_key(hash_.get(), &key);
-}
-
-void rule_table::release(std::int32_t slot) {
-    rte_hash_free_key_with_position(hash_.get(), slot);
+    ++room_;
+    buckets_[old.bucket].rules[old.slot].store({}, std::memory_order_release);
+    for (std::size_t index = home_of(hash_of(key)); index != old.bucket; index = after(index)) {
+        --buckets_[index].passed_on;
+    }
 }
 
 }  // namespace mcrelay::dataplane

@@ -1,7 +1,5 @@
 #include "dataplane/pipeline/splice_connection.hpp"
 
-#include "dataplane/pipeline/headers.hpp"
-
 namespace mcrelay::dataplane {
 
 std::uint32_t tcp_segment::first_byte() const {

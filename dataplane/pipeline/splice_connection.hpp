@@ -2,12 +2,12 @@
 
 #include <atomic>
 #include <cstdint>
-#include <mutex>
 #include <optional>
 
 #include "common/drop_reason.hpp"
 #include "common/limits.hpp"
 #include "dataplane/limits/tcp_ledger.hpp"
+#include "dataplane/pipeline/headers.hpp"
 
 namespace mcrelay::dataplane {
 
@@ -21,28 +21,32 @@ struct tcp_segment {
 };
 
 // Follows the one TCP connection of a splice, just far enough to charge each byte once and to reset it.
-class splice_connection {
+class alignas(64) splice_connection {
 public:
-    // RSS keeps each direction on one worker, so this is never contended on a NIC. Where it is, the
-    // loser drops its segment instead of waiting.
-    class ownership {
-    public:
-        bool try_lock() { return !taken_.exchange(true, std::memory_order_acquire); }
-        void unlock() { taken_.store(false, std::memory_order_release); }
-
-    private:
-        std::atomic<bool> taken_{false};
-    };
-
     // From the control thread, at any time.
     void configure(side connecting, std::uint16_t largest_segment) {
         connecting_ = connecting;
         largest_segment_ = largest_segment;
     }
 
-    // Needed for the three functions below.
-    [[nodiscard]] std::unique_lock<ownership> try_own(side from) {
-        return {directions_[from].owner, std::try_to_lock};
+    void prefetch(side from) const {
+        __builtin_prefetch(this);
+        __builtin_prefetch(&directions_[from], 1);
+    }
+
+    // One worker at a time may call the four functions below for a direction. RSS sees to that on a NIC.
+    // Where it does not, the loser drops its segment instead of waiting.
+    [[nodiscard]] bool try_own(side from) {
+        return !directions_[from].owned.exchange(true, std::memory_order_acquire);
+    }
+    void disown(side from) { directions_[from].owned.store(false, std::memory_order_release); }
+
+    // An ordinary segment of an established connection, for which `follow` and `note_passed` would do
+    // nothing.
+    [[nodiscard]] bool is_routine(side from, const tcp_segment& segment) const {
+        return (segment.flags & (tcp::syn | tcp::fin | tcp::rst)) == 0 &&
+               phase_.load(std::memory_order_acquire) == phase::established &&
+               segment.source_port == port_of(from) && !directions_[from].fin_sequence;
     }
 
     // Whether the segment belongs to the connection, or may start a new one towards `listening_port`.
@@ -67,7 +71,7 @@ private:
     enum class phase : std::uint8_t { unused, syn_sent, syn_answered, established, over };
 
     struct alignas(64) direction {
-        ownership owner;
+        std::atomic<bool> owned{false};
         std::atomic<bool> finished{false};
         std::uint32_t initial_sequence = 0;
         std::optional<std::uint32_t> fin_sequence;

@@ -20,6 +20,8 @@ struct stage_context {
     std::uint16_t workers = 1;
     std::uint16_t next_identifier = 0;
     instant now{};
+
+    [[nodiscard]] bool is_alone() const { return workers == 1; }
 };
 
 void parse_headers(burst& packets, const topology& layout);

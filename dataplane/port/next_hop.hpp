@@ -20,7 +20,7 @@ struct alignas(8) link_destination {
 };
 
 // The workers' copy of one entry of the kernel's neighbour table.
-struct next_hop {
+struct alignas(64) next_hop {
     std::atomic<link_destination> destination;
     // Workers ask for an unconfirmed neighbour to be resolved, but not before this.
     std::atomic<instant> next_request;

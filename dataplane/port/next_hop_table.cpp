@@ -41,7 +41,9 @@ std::optional<route> next_hop_table::find_route(const ip_address& destination,
 }
 
 next_hop& next_hop_table::acquire(const route& way) {
-    auto& hop = hops_[{way.interface, way.next_hop}];
+    auto*& entry = hops_[{way.interface, way.next_hop}];
+    entry = entry == nullptr ? &memory_.create<next_hop>() : entry;
+    auto& hop = *entry;
     if (hop.users++ == 0) {
         hop.address = way.next_hop;
         hop.destination.store({.interface = way.interface});
@@ -53,6 +55,7 @@ next_hop& next_hop_table::acquire(const route& way) {
 void next_hop_table::release(next_hop& hop) {
     if (--hop.users == 0) {
         hops_.erase({hop.destination.load().interface, hop.address});
+        memory_.destroy(hop);
     }
 }
 
@@ -76,7 +79,7 @@ bool next_hop_table::learn(const kernel_neighbour& neighbour) {
     if (found == hops_.end()) {
         return false;
     }
-    auto& hop = found->second;
+    auto& hop = *found->second;
     const auto before = hop.destination.load();
     link_destination now{neighbour.mac, neighbour.state, *index};
     if (neighbour.state == neighbour_state::absent || neighbour.state == neighbour_state::resolving) {

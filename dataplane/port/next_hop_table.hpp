@@ -7,6 +7,7 @@
 
 #include "dataplane/port/netlink.hpp"
 #include "dataplane/port/next_hop.hpp"
+#include "dataplane/port/table_memory.hpp"
 #include "dataplane/port/topology.hpp"
 
 namespace mcrelay::dataplane {
@@ -29,7 +30,8 @@ public:
         bool resolved = false;
     };
 
-    next_hop_table(const netlink& kernel, const topology& layout) : kernel_(kernel), layout_(layout) {}
+    next_hop_table(const netlink& kernel, const topology& layout, table_memory& memory)
+        : kernel_(kernel), layout_(layout), memory_(memory) {}
 
     // The best route through a host interface.
     [[nodiscard]] std::optional<route> find_route(const ip_address& destination,
@@ -49,8 +51,9 @@ private:
 
     const netlink& kernel_;
     const topology& layout_;
+    table_memory& memory_;
     netlink_monitor monitor_;
-    std::map<std::pair<interface_index, ip_address>, next_hop> hops_;
+    std::map<std::pair<interface_index, ip_address>, next_hop*> hops_;
     bool resolved_ = false;
     bool warned_of_overflow_ = false;
 };

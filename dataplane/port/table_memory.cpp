@@ -1,61 +1,65 @@
 #include "dataplane/port/table_memory.hpp"
 
-#include <rte_errno.h>
-#include <rte_lcore.h>
-#include <rte_malloc.h>
+#include <new>
+
 #include <sys/mman.h>
 
 #include "common/error.hpp"
 #include "common/units.hpp"
-#include "dataplane/port/eal.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
 
-constexpr const char* heap_name = "tables";
-constexpr std::size_t page_size = 2U << 20U;
+constexpr unsigned page_bits = 21;
+constexpr std::size_t page_size = std::size_t{1} << page_bits;
 
-void* first_page(void* region) {
-    return static_cast<char*>(region) + (-reinterpret_cast<std::uintptr_t>(region) % page_size);
+bool map_page(void* place, int flags) {
+    return mmap(place, page_size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | flags, -1,
+                0) != MAP_FAILED;
 }
 
 }  // namespace
 
-table_memory::table_memory(bool huge_pages, std::size_t bytes) {
-    if (huge_pages) {
-        socket_ = static_cast<int>(rte_lcore_to_socket_id(lcore_of_worker(0)));
-        return;
-    }
-    bytes_ = RTE_ALIGN_CEIL(bytes, page_size);
-    region_ = mmap(nullptr, bytes_ + page_size, PROT_READ | PROT_WRITE,
-                   MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+table_memory::table_memory(bool huge_pages, std::size_t most_bytes)
+    : huge_pages_(huge_pages), region_size_(most_bytes + 3 * page_size) {
+    region_ = mmap(nullptr, region_size_, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (region_ == MAP_FAILED) {
-        fail(error_kind::system, "no room for {} of session tables; lower max_sessions", format_bytes(bytes));
+        fail(error_kind::system, "no address space for {} of session tables; lower max_sessions",
+             format_bytes(most_bytes));
     }
-    madvise(region_, bytes_ + page_size, MADV_HUGEPAGE);
-    if (rte_malloc_heap_create(heap_name) != 0 ||
-        rte_malloc_heap_memory_add(heap_name, first_page(region_), bytes_, nullptr, 0, page_size) != 0) {
-        fail(error_kind::system, "DPDK refused the memory for the session tables: {}",
-             rte_strerror(rte_errno));
-    }
-    socket_ = rte_malloc_heap_get_socket(heap_name);
+    base = static_cast<std::byte*>(region_) + (-reinterpret_cast<std::uintptr_t>(region_) % page_size);
+    grow();
 }
 
 table_memory::~table_memory() {
-    if (region_ != nullptr) {
-        rte_malloc_heap_memory_remove(heap_name, first_page(region_), bytes_);
-        rte_malloc_heap_destroy(heap_name);
-        munmap(region_, bytes_ + page_size);
-    }
+    munmap(region_, region_size_);
 }
 
-void* table_memory::allocate(std::size_t bytes) const {
-    void* memory = rte_malloc_socket("table", bytes, RTE_CACHE_LINE_SIZE, socket_);
-    if (memory == nullptr) {
-        fail(error_kind::system, "no room for a table of {}; reserve more huge pages or lower max_sessions",
-             format_bytes(bytes));
+void table_memory::grow() {
+    void* page = base + mapped_;
+    if (mapped_ + 2 * page_size > region_size_) {
+        throw std::bad_alloc();
     }
-    return memory;
+    if (!huge_pages_ || !map_page(page, MAP_HUGETLB | page_bits << MAP_HUGE_SHIFT)) {
+        if (!map_page(page, 0)) {
+            throw std::bad_alloc();
+        }
+        madvise(page, page_size, MADV_HUGEPAGE);
+    }
+    mapped_ += page_size;
+}
+
+void* table_memory::allocate(std::size_t bytes) {
+    if (auto& places = freed_[bytes]; !places.empty()) {
+        void* place = places.back();
+        places.pop_back();
+        return place;
+    }
+    while (used_ + bytes > mapped_) {
+        grow();
+    }
+    used_ += bytes;
+    return base + used_ - bytes;
 }
 
 }  // namespace mcrelay::dataplane

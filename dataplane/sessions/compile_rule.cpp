@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "dataplane/pipeline/checksum.hpp"
 #include "dataplane/pipeline/headers.hpp"
 
 namespace mcrelay::dataplane {
@@ -63,26 +62,24 @@ flow_key current_key(const live_leg& leg, side owner, const topology& layout) {
 rule compile_rule(const live_session& session, const live_flow& flow, side from, const topology& layout) {
     const auto& in = flow.legs[from];
     const auto& out = flow.legs[opposite(from)];
-    const auto address_change = checksum::of(out.wanted.local) + checksum::of(out.remote()) -
-                                checksum::of(in.wanted.local) - checksum::of(in.remote());
-    return {
-        .meter = session.meter,
-        .policer = session.policer.get(),
-        .splice = flow.splice.get(),
-        .hop = out.hop,
-        .remote = out.remote(),
-        .selector = outgoing_selector(out),
-        .address_change = address_change.folded(),
-        .mtu = out.mtu(),
-        .local = out.key.local,
-        .carrier = out.wanted.carrier,
-        .source_port = accepted_source_port(in),
-        .interfaces = accepted_interfaces(in, layout),
-        .state = state_of(session, in, from),
-        .from = from,
-        .stays_inside = out.stays_inside,
-        .to_ipv6 = !out.remote().is_v4(),
-    };
+    rule made;
+    made.key = in.key;
+    made.remote = out.remote();
+    made.selector = outgoing_selector(out);
+    made.session = session.metered;
+    made.splice = flow.splice;
+    made.hop = out.hop;
+    made.mtu = out.mtu();
+    made.source_port = accepted_source_port(in);
+    made.interfaces = accepted_interfaces(in, layout);
+    made.local = out.key.local;
+    made.carrier = out.wanted.carrier;
+    made.to_ipv6 = !out.remote().is_v4();
+    made.stays_inside = out.stays_inside;
+    made.state = state_of(session, in, from);
+    made.is_policed = session.is_policed;
+    made.from = from;
+    return made;
 }
 
 std::uint16_t largest_segment(const live_flow& flow) {

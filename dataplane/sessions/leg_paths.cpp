@@ -57,8 +57,8 @@ std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
         for (const side party : both_sides) {
             flow.legs[party] = plan_leg(rules.legs[party], old == nullptr ? nullptr : &old->legs[party]);
         }
-        if (rules.legs[caller].carrier == transport::tcp) {
-            flow.splice = old != nullptr && old->splice ? old->splice : std::make_shared<splice_connection>();
+        if (rules.legs[caller].carrier == transport::tcp && old != nullptr) {
+            flow.splice = old->splice;
         }
     }
     return flows;
@@ -78,7 +78,7 @@ void leg_paths::revise(live_session& session, Change change) {
         return;
     }
     try {
-        publisher_.check(session.meter, flows);
+        publisher_.check(session.metered, flows);
     } catch (const error& refusal) {
         log::debug("session {:x} keeps its old path: {}", session.id, refusal.what());
         return;

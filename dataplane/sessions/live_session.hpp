@@ -1,7 +1,6 @@
 #pragma once
 
 #include <cstdint>
-#include <memory>
 #include <optional>
 #include <vector>
 
@@ -44,16 +43,16 @@ struct live_flow {
     std::uint32_t id = 0;
     side connecting = caller;
     per_side<live_leg> legs;
-    std::shared_ptr<splice_connection> splice;
+    // For TCP, from the time that it is first published.
+    splice_connection* splice = nullptr;
 };
 
 struct live_session {
     session_id id = 0;
-    session_meter* meter = nullptr;
+    metered_session* metered = nullptr;
     limit_watch watch;
-    // Kept once made, since old rules may still point to it.
-    std::unique_ptr<session_policer> policer;
     std::vector<live_flow> flows;
+    bool is_policed = false;
     per_side<bool> gate_closed{};
     // Whether mcrelayd has put it since it last connected.
     bool claimed = true;

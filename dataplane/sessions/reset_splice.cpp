@@ -68,7 +68,7 @@ void reset_splice(const live_flow& flow, const fast_path& shared) {
     }
     for (const side from : both_sides) {
         const rule* match = outermost(flow.legs[from].published, shared);
-        if (match != nullptr && match->hop != nullptr) {
+        if (match != nullptr && match->hop) {
             send_reset(*match, flow.splice->next_sequence(from), flow.splice->next_sequence(opposite(from)),
                        shared);
         }

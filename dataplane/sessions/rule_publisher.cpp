@@ -9,9 +9,6 @@
 namespace mcrelay::dataplane {
 namespace {
 
-// A replaced rule lives on for a grace period beside its successor.
-constexpr std::size_t rules_in_transit = 16'384;
-
 std::size_t count_key(const std::vector<live_flow>& flows, const flow_key& key) {
     std::size_t count = 0;
     for (const auto& flow : flows) {
@@ -23,21 +20,10 @@ std::size_t count_key(const std::vector<live_flow>& flows, const flow_key& key) 
 }  // namespace
 
 std::size_t rule_publisher::keys_for(std::size_t sessions) {
-    return sessions * 2 + std::max<std::size_t>(sessions / 16, 65'536);
+    return sessions * 2 + sessions / 8 + 4096;
 }
 
-std::size_t rule_publisher::bytes_for(std::size_t sessions) {
-    return rule_table::bytes_for(keys_for(sessions)) + (keys_for(sessions) + rules_in_transit) * sizeof(rule);
-}
-
-rule_publisher::rule_publisher(const fast_path& shared, next_hop_table& hops, const table_memory& memory,
-                               std::size_t sessions)
-    : shared_(shared),
-      hops_(hops),
-      rules_(memory, keys_for(sessions) + rules_in_transit),
-      free_keys_(keys_for(sessions)) {}
-
-void rule_publisher::check(const session_meter* owner, std::vector<live_flow>& flows) const {
+void rule_publisher::check(const metered_session* owner, std::vector<live_flow>& flows) const {
     for (auto& flow : flows) {
         for (const side party : both_sides) {
             flow.legs[party].key = current_key(flow.legs[party], party, shared_.interfaces.layout);
@@ -47,7 +33,7 @@ void rule_publisher::check(const session_meter* owner, std::vector<live_flow>& f
     for (const auto& flow : flows) {
         for (const auto& leg : flow.legs) {
             const rule* holder = shared_.rules.find(leg.key);
-            if ((holder != nullptr && holder->meter != owner) || count_key(flows, leg.key) > 1) {
+            if ((holder != nullptr && holder->session.get() != owner) || count_key(flows, leg.key) > 1) {
                 fail(error_kind::in_use, "{} {} is already in use between {} and {}",
                      leg.key.carrier == transport::keyed_gre ? "GRE key" : "port", leg.key.selector,
                      leg.remote().to_string(), leg.wanted.local.to_string());
@@ -55,7 +41,7 @@ void rule_publisher::check(const session_meter* owner, std::vector<live_flow>& f
             new_keys += holder == nullptr ? 1 : 0;
         }
     }
-    if (new_keys > free_keys_ || flows.size() * 2 > rules_.room()) {
+    if (new_keys > shared_.rules.room()) {
         fail(error_kind::no_capacity, "the dataplane's rule table is full; raise dataplane.max_sessions");
     }
 }
@@ -65,15 +51,15 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
         for (auto& leg : flow.legs) {
             leg.hop = leg.way ? &hops_.acquire(*leg.way) : nullptr;
         }
-        if (flow.splice) {
+        if (flow.legs[caller].wanted.carrier == transport::tcp) {
+            flow.splice = flow.splice == nullptr ? &memory_.create<splice_connection>() : flow.splice;
             flow.splice->configure(flow.connecting, largest_segment(flow));
         }
         for (const side from : both_sides) {
             auto& leg = flow.legs[from];
-            leg.published = &rules_.create();
+            leg.published = &memory_.create<rule>();
             *leg.published = compile_rule(session, flow, from, shared_.interfaces.layout);
-            free_keys_ -= count_key(session.flows, leg.key) == 0 ? 1 : 0;
-            shared_.rules.put(leg.key, *leg.published);
+            shared_.rules.put(*leg.published);
         }
     }
     session.flows.swap(flows);
@@ -83,33 +69,29 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
 }
 
 void rule_publisher::retire(std::vector<live_flow> old_flows, const std::vector<live_flow>& new_flows) {
-    std::vector<std::int32_t> slots;
     for (auto& flow : old_flows) {
         for (const auto& leg : flow.legs) {
             if (count_key(new_flows, leg.key) == 0) {
-                slots.push_back(shared_.rules.erase(leg.key));
+                shared_.rules.erase(leg.key);
             }
         }
         if (std::ranges::count(new_flows, flow.splice, &live_flow::splice) > 0) {
-            flow.splice.reset();
+            flow.splice = nullptr;
         }
     }
-    shared_.grace.afterwards([this, flows = std::move(old_flows), slots = std::move(slots)] {
+    shared_.grace.afterwards([this, flows = std::move(old_flows)] {
         for (const auto& flow : flows) {
-            if (flow.splice) {
+            if (flow.splice != nullptr) {
                 reset_splice(flow, shared_);
+                memory_.destroy(*flow.splice);
             }
             for (const auto& leg : flow.legs) {
-                rules_.destroy(*leg.published);
+                memory_.destroy(*leg.published);
                 if (leg.hop != nullptr) {
                     hops_.release(*leg.hop);
                 }
             }
         }
-        for (const auto slot : slots) {
-            shared_.rules.release(slot);
-        }
-        free_keys_ += slots.size();
     });
 }
 

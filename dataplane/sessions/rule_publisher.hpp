@@ -6,8 +6,6 @@
 #include "dataplane/pipeline/worker.hpp"
 #include "dataplane/port/next_hop_table.hpp"
 #include "dataplane/sessions/live_session.hpp"
-#include "dataplane/sessions/slab.hpp"
-
 namespace mcrelay::dataplane {
 
 // The one way in which the workers' rules change: a session's flows are swapped for others.
@@ -15,13 +13,12 @@ class rule_publisher {
 public:
     // Most sessions need two rules. The rest is for further media lines and forks.
     static std::size_t keys_for(std::size_t sessions);
-    static std::size_t bytes_for(std::size_t sessions);
 
-    rule_publisher(const fast_path& shared, next_hop_table& hops, const table_memory& memory,
-                   std::size_t sessions);
+    rule_publisher(const fast_path& shared, next_hop_table& hops, table_memory& memory)
+        : shared_(shared), hops_(hops), memory_(memory) {}
 
     // Throws if `publish` could not: a key belongs to another session, or the table is full.
-    void check(const session_meter* owner, std::vector<live_flow>& flows) const;
+    void check(const metered_session* owner, std::vector<live_flow>& flows) const;
     // The old rules are freed, and dropped splices reset, once the workers have let go.
     void publish(live_session& session, std::vector<live_flow> flows);
 
@@ -30,8 +27,7 @@ private:
 
     fast_path shared_;
     next_hop_table& hops_;
-    slab<rule> rules_;
-    std::size_t free_keys_;
+    table_memory& memory_;
 };
 
 }  // namespace mcrelay::dataplane

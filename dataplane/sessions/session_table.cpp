@@ -11,16 +11,19 @@ constexpr std::size_t steps_at_once = 128;
 }  // namespace
 
 std::size_t session_table::bytes_for(std::size_t sessions) {
-    return rule_publisher::bytes_for(sessions) + sessions * sizeof(session_meter);
+    // Rules, next hops and buckets for each key, and twice over for what waits out its grace period.
+    return 2 * (sessions * sizeof(metered_session) +
+                rule_publisher::keys_for(sessions) * (3 * sizeof(rule) + sizeof(splice_connection) / 2));
 }
 
 session_table::session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
-                             const table_memory& memory)
+                             table_memory& memory)
     : shared_(shared),
       hops_(hops),
       warn_percent_(settings.limits.warn_percent),
-      meters_(memory, settings.dataplane.max_sessions),
-      publisher_(shared, hops, memory, settings.dataplane.max_sessions),
+      room_(settings.dataplane.max_sessions),
+      memory_(memory),
+      publisher_(shared, hops, memory),
       paths_(shared.interfaces.layout, hops, publisher_) {
     // Growing it later would stop the thread for as long as it takes to move every entry.
     by_id_.reserve(settings.dataplane.max_sessions);
@@ -31,9 +34,9 @@ live_session* session_table::find(session_id id) const {
     return found == by_id_.end() ? nullptr : found->second;
 }
 
-live_session* session_table::owner_of(const flow_key& key) const {
+live_session* session_table::owner_of(const flow_key& key) {
     const rule* match = shared_.rules.find(key);
-    return match == nullptr ? nullptr : sessions_[meters_.index_of(match->meter)].get();
+    return match == nullptr ? nullptr : &sessions_.at(match->session.get());
 }
 
 void session_table::put(const session_rules& rules, bool create, instant now) {
@@ -41,22 +44,22 @@ void session_table::put(const session_rules& rules, bool create, instant now) {
     if (session == nullptr && !create) {
         fail(error_kind::not_found, "the session has ended");
     }
-    if (session == nullptr && meters_.room() == 0) {
+    if (session == nullptr && room_ == 0) {
         fail(error_kind::no_capacity, "the dataplane is full; raise dataplane.max_sessions");
     }
     const std::vector<live_flow> none;
     auto flows = paths_.plan(rules.flows, session == nullptr ? none : session->flows);
-    publisher_.check(session == nullptr ? nullptr : session->meter, flows);
+    publisher_.check(session == nullptr ? nullptr : session->metered, flows);
 
-    session = session == nullptr ? &add(rules.id, now) : session;
+    if (session == nullptr) {
+        session = &add(rules.id, now);
+    } else {
+        check_marks_later(rules.id);
+    }
     session->claimed = true;
     session->gate_closed = rules.gate_closed;
-    if (!session->policer && session_policer::is_needed_for(rules.limits)) {
-        session->policer = std::make_unique<session_policer>();
-    }
-    if (session->policer) {
-        session->policer->set_limits(rules.limits);
-    }
+    session->is_policed = session_policer::is_needed_for(rules.limits);
+    session->metered->policer.set_limits(rules.limits);
     // The limits come first, so that no packet meets the new rules without them.
     check_limits(*session, &rules, now);
     if (find(rules.id) != nullptr) {
@@ -65,12 +68,21 @@ void session_table::put(const session_rules& rules, bool create, instant now) {
 }
 
 live_session& session_table::add(session_id id, instant now) {
-    auto& meter = meters_.create();
-    const auto index = meters_.index_of(&meter);
-    sessions_.resize(std::max(sessions_.size(), index + 1));
-    sessions_[index] = std::make_shared<live_session>(
-        live_session{.id = id, .meter = &meter, .watch = limit_watch(meter, id, warn_percent_, now)});
-    return *(by_id_[id] = sessions_[index].get());
+    --room_;
+    auto& metered = memory_.create<metered_session>();
+    const live_session session{
+        .id = id, .metered = &metered, .watch = limit_watch(metered.meter, id, warn_percent_, now)};
+    return *(by_id_[id] = &sessions_.emplace(&metered, session).first->second);
+}
+
+// See volume_meter::admit_alone.
+void session_table::check_marks_later(session_id id) {
+    shared_.grace.afterwards([this, id] {
+        if (auto* session = find(id)) {
+            session->metered->meter.volume.mark_usage(warn_percent_);
+            check_limits(*session, nullptr, monotonic_clock::now());
+        }
+    });
 }
 
 void session_table::check_limits(live_session& session, const session_rules* new_rules, instant now) {
@@ -94,14 +106,15 @@ void session_table::end(live_session& session, end_reason reason, instant now) {
     timers_.erase({session.watch.next_check(), &session});
     by_id_.erase(session.id);
     publisher_.publish(session, {});
-    shared_.grace.afterwards([this, ended = std::move(sessions_[meters_.index_of(session.meter)]), reason,
-                              now] {
+    shared_.grace.afterwards([this, ended = session, reason, now]() mutable {
         // Its last packets may have crossed a limit.
-        ended->watch.check(now, events_);
+        ended.watch.check(now, events_);
         events_.push_back(
-            {.id = ended->id, .type = event_type::ended, .reason = reason, .usage = ended->watch.usage(now)});
-        meters_.destroy(*ended->meter);
+            {.id = ended.id, .type = event_type::ended, .reason = reason, .usage = ended.watch.usage(now)});
+        memory_.destroy(*ended.metered);
+        ++room_;
     });
+    sessions_.erase(sessions_.find(session.metered));
 }
 
 std::optional<session_report> session_table::report(session_id id, instant now) const {
@@ -127,9 +140,9 @@ void session_table::release_claims() {
 
 std::size_t session_table::remove_unclaimed(instant now) {
     const auto before = by_id_.size();
-    for (const auto& session : sessions_) {
-        if (session && !session->claimed) {
-            end(*session, end_reason::deleted, now);
+    for (auto entry = sessions_.begin(); entry != sessions_.end();) {
+        if (auto& session = entry++->second; !session.claimed) {
+            end(session, end_reason::deleted, now);
         }
     }
     return before - by_id_.size();
@@ -161,10 +174,8 @@ bool session_table::read_notices(instant now) {
         handle(item, now);
     }
     if (news.size() < room.size() && shared_.control.lost_limit_notice.exchange(false)) {
-        for (const auto& session : sessions_) {
-            if (session) {
-                check_limits(*session, nullptr, now);
-            }
+        for (auto entry = sessions_.begin(); entry != sessions_.end();) {
+            check_limits(entry++->second, nullptr, now);
         }
     }
     return news.size() == room.size();
@@ -172,8 +183,8 @@ bool session_table::read_notices(instant now) {
 
 void session_table::handle(const notice& news, instant now) {
     if (const auto* crossed = std::get_if<limit_crossed>(&news)) {
-        if (const auto& session = sessions_[meters_.index_of(crossed->meter)]) {
-            check_limits(*session, nullptr, now);
+        if (const auto entry = sessions_.find(crossed->session); entry != sessions_.end()) {
+            check_limits(entry->second, nullptr, now);
         }
     } else if (const auto* wanted = std::get_if<neighbour_wanted>(&news)) {
         hops_.resolve(wanted->interface, wanted->address);
@@ -199,15 +210,15 @@ bool session_table::follow_routes() {
         ++shared_.control.path_changes;
     }
     routes_changed_ = routes_changed_ || changes.routes;
-    if (left_to_reroute_ == 0 && std::exchange(routes_changed_, false)) {
-        left_to_reroute_ = sessions_.size();
+    if (!reroute_from_ && !std::exchange(routes_changed_, false)) {
+        return false;
     }
-    for (std::size_t step = 0; step < steps_at_once && left_to_reroute_ > 0; ++step) {
-        if (const auto& session = sessions_[--left_to_reroute_]) {
-            paths_.reroute(*session);
-        }
+    auto entry = sessions_.lower_bound(reroute_from_.value_or(nullptr));
+    for (std::size_t step = 0; step < steps_at_once && entry != sessions_.end(); ++step) {
+        paths_.reroute(entry++->second);
     }
-    return left_to_reroute_ > 0;
+    reroute_from_ = entry == sessions_.end() ? std::nullopt : std::optional(entry->first);
+    return reroute_from_.has_value();
 }
 
 }  // namespace mcrelay::dataplane

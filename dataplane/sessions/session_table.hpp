@@ -2,7 +2,7 @@
 
 #include <cstddef>
 #include <functional>
-#include <memory>
+#include <map>
 #include <optional>
 #include <set>
 #include <unordered_map>
@@ -13,18 +13,17 @@
 #include "dataplane/sessions/leg_paths.hpp"
 #include "dataplane/sessions/live_session.hpp"
 #include "dataplane/sessions/rule_publisher.hpp"
-#include "dataplane/sessions/slab.hpp"
-
 namespace mcrelay::dataplane {
 
 // The dataplane's sessions, from their first rules to their last event. It ends them by itself, so
 // limits hold without mcrelayd.
 class session_table {
 public:
+    // The most table memory that so many sessions can need.
     static std::size_t bytes_for(std::size_t sessions);
 
     session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
-                  const table_memory& memory);
+                  table_memory& memory);
 
     // Changes nothing if it throws.
     void put(const session_rules& rules, bool create, instant now);
@@ -44,8 +43,9 @@ public:
 private:
     live_session& add(session_id id, instant now);
     [[nodiscard]] live_session* find(session_id id) const;
-    [[nodiscard]] live_session* owner_of(const flow_key& key) const;
+    [[nodiscard]] live_session* owner_of(const flow_key& key);
     void check_limits(live_session& session, const session_rules* new_rules, instant now);
+    void check_marks_later(session_id id);
     void end(live_session& session, end_reason reason, instant now);
     bool read_notices(instant now);
     void handle(const notice& news, instant now);
@@ -54,17 +54,18 @@ private:
     fast_path shared_;
     next_hop_table& hops_;
     unsigned warn_percent_;
-    slab<session_meter> meters_;
+    std::size_t room_;
+    table_memory& memory_;
     rule_publisher publisher_;
     leg_paths paths_;
-    // By the position of their meter, which is all that a worker knows of them.
-    std::vector<std::shared_ptr<live_session>> sessions_;
+    // By their meter, which is all that a worker knows of them.
+    std::map<const metered_session*, live_session> sessions_;
     std::unordered_map<session_id, live_session*> by_id_;
     std::set<std::pair<instant, live_session*>> timers_;
     std::vector<session_event> events_;
     instant next_path_mtu_check_;
-    // Sessions are rerouted a few at a time, from the last to the first.
-    std::size_t left_to_reroute_ = 0;
+    // Sessions are rerouted a few at a time, and this one is next.
+    std::optional<const metered_session*> reroute_from_;
     bool routes_changed_ = false;
 };
 

@@ -1,5 +1,4 @@
 // The pipeline without a port: time-stamp cycles for each packet, by stage and by number of sessions.
-#include <deque>
 #include <filesystem>
 
 #include <benchmark/benchmark.h>
@@ -35,9 +34,7 @@ struct loaded_relay {
     loaded_relay(traffic_kind traffic, std::uint32_t sessions)
         : kind(traffic),
           memory(false, session_table::bytes_for(sessions)),
-          table(memory, rule_publisher::keys_for(sessions)),
-          rules(memory, std::size_t{2} * sessions),
-          meters(memory, sessions) {
+          table(memory, rule_publisher::keys_for(sessions)) {
         hop.destination.store({*mac_address::parse("02:00:00:00:00:fe"), neighbour_state::permanent});
         for (std::uint32_t number = 0; number < sessions; ++number) {
             add(number);
@@ -62,12 +59,13 @@ struct loaded_relay {
     }
 
     void add(std::uint32_t number) {
-        auto& meter = meters.create();
+        auto& metered = memory.create<metered_session>();
+        auto& meter = metered.meter;
         meter.volume.set_limits({.bytes = 1'000'000'000'000}, 80);
-        const live_session session{.meter = &meter, .watch = limit_watch(meter, number, 80, {})};
+        const live_session session{.metered = &metered, .watch = limit_watch(meter, number, 80, {})};
         live_flow flow{.legs = {leg_of(number, caller), leg_of(number, callee)}};
         if (kind == traffic_kind::splice) {
-            flow.splice = splices.emplace_back(std::make_shared<splice_connection>());
+            flow.splice = &memory.create<splice_connection>();
             if (flow.splice->follow(caller, {0, party_port, 0, tcp::syn}, party_port) ||
                 flow.splice->follow(callee, {0, party_port, 0, tcp::syn | tcp::ack}, party_port)) {
                 throw std::logic_error("the handshake was refused");
@@ -75,8 +73,8 @@ struct loaded_relay {
         }
         for (const side from : both_sides) {
             const auto& key = flow.legs[from].key;
-            const rule& made = rules.create() = compile_rule(session, flow, from, layout);
-            table.put(key, made);
+            const rule& made = memory.create<rule>() = compile_rule(session, flow, from, layout);
+            table.put(made);
             directions.push_back(
                 {party_number(number, from == callee), party_number(number, from == caller),
                  key.selector | (key.carrier == transport::keyed_gre ? 0 : std::uint32_t{party_port} << 16U),
@@ -88,10 +86,7 @@ struct loaded_relay {
     topology layout = one_interface();
     table_memory memory;
     rule_table table;
-    slab<rule> rules;
-    slab<session_meter> meters;
-    next_hop hop;
-    std::vector<std::shared_ptr<splice_connection>> splices;
+    next_hop& hop = memory.create<next_hop>();
     std::vector<direction> directions;
 };
 
