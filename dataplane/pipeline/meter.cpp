@@ -58,6 +58,7 @@ verdict charge_payload(packet& current, const tcp_segment& segment, tcp_ledger& 
                             : charge_payload(current, segment, connection.ledger(match.from), context);
     if (result.proceeds()) {
         connection.note_passed(match.from, segment);
+        current.destination_port = connection.port_of(opposite(match.from));
     }
     return result;
 }
@@ -76,13 +77,13 @@ verdict meter_segment(packet& current, stage_context& context) {
                               .flags = current.transport_header[tcp::flags]};
     auto& ledger = connection.ledger(from);
     verdict result = proceed;
-    if (!connection.is_routine(from, segment) || !ledger.is_in_order(segment.sequence)) [[unlikely]] {
+    current.destination_port = connection.routine_port(from, segment);
+    if (current.destination_port == 0 || !ledger.is_in_order(segment.sequence)) [[unlikely]] {
         result = meter_unusual_segment(current, segment, context);
     } else if (segment.size > 0) {
         result = charge(match, segment.size, context);
         ledger.record_in_order(result.proceeds() ? segment.size : 0);
     }
-    current.destination_port = connection.port_of(opposite(from));
     connection.disown(from);
     return result;
 }

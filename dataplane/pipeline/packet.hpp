@@ -31,6 +31,7 @@ struct verdict {
     drop_reason reason{};
 
     [[nodiscard]] bool proceeds() const { return next == fate::proceed; }
+    [[nodiscard]] bool is_in_pieces() const { return next == fate::gather || next == fate::reassemble; }
 };
 
 constexpr verdict proceed{};
@@ -85,15 +86,11 @@ struct packet : arrival {
     [[nodiscard]] std::size_t network_size() const { return static_cast<std::size_t>(end - network); }
 };
 
-constexpr std::size_t burst_size = 64;
+constexpr std::size_t burst_size = 128;
 
 class burst {
 public:
-    void add(const arrival& newcomer) {
-        auto& added = packets_[size_++];
-        static_cast<arrival&>(added) = newcomer;
-        added.result = proceed;
-    }
+    void add(const arrival& newcomer) { static_cast<arrival&>(packets_[size_++]) = newcomer; }
     void clear() { size_ = 0; }
 
     [[nodiscard]] bool empty() const { return size_ == 0; }

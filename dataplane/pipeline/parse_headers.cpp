@@ -1,5 +1,4 @@
 #include <netinet/in.h>
-#include <rte_prefetch.h>
 
 #include "dataplane/pipeline/checksum.hpp"
 #include "dataplane/pipeline/headers.hpp"
@@ -257,11 +256,13 @@ verdict parse_headers(packet& current, const topology& layout) {
     }
 }
 
-[[gnu::flatten]] void parse_headers(burst& packets, const topology& layout) {
-    for (const auto& current : packets) {
-        rte_prefetch0(data_of(current.buffer));
+[[gnu::flatten]] bool parse_headers(burst& packets, const topology& layout) {
+    bool are_whole = true;
+    for (auto& current : packets) {
+        current.result = parse_headers(current, layout);
+        are_whole = are_whole && !current.result.is_in_pieces();
     }
-    for_each_proceeding(packets, [&](packet& current) { return parse_headers(current, layout); });
+    return are_whole;
 }
 
 }  // namespace mcrelay::dataplane

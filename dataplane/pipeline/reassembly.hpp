@@ -24,7 +24,7 @@ public:
     // Parses what becomes whole.
     void complete(burst& packets, instant now) {
         for (auto& current : packets) {
-            if (current.result.next == fate::gather || current.result.next == fate::reassemble) [[unlikely]] {
+            if (current.result.is_in_pieces()) {
                 complete(current, now);
             }
         }

@@ -154,37 +154,50 @@ void write_ipv6_header(std::uint8_t* header, const packet& current, const ip_add
     write32(header + ipv6::payload_length, second);
 }
 
-}  // namespace
-
-// Copying the traffic class carries DSCP over, and equals decapsulating and encapsulating by RFC 6040.
-// All is read before the first byte is written, since the compiler must assume that bytes alias it.
-void prepend_outer_headers(packet& current, stage_context& context) {
-    const rule& match = *current.match;
-    const bool to_ipv6 = match.to_ipv6;
-    const ip_address& source = context.layout.locals[match.local].address;
-    const interface out = context.layout.interfaces[current.destination.interface];
-    const mac_address destination = current.destination.mac;
-    const std::uint8_t priority = current.vlan_priority;
+// The family and the tag are template arguments so that no store's address waits for the rule.
+template <bool ToIpv6, bool Tagged>
+void prepend_headers(packet& current, const interface& out, stage_context& context) {
+    constexpr std::size_t network_size = ToIpv6 ? ipv6::size : ipv4::size;
+    constexpr std::size_t link_size = ethernet_size + (Tagged ? vlan_tag_size : 0);
+    const ip_address& source = context.layout.locals[current.match->local].address;
     rte_mbuf* buffer = current.buffer;
-    std::uint8_t* network = current.network = current.transport_header - network_header_size(match);
-    const std::uint8_t* frame = network - ethernet_size - (out.vlan != 0 ? vlan_tag_size : 0);
+    std::uint8_t* network = current.network = current.transport_header - network_size;
+    std::uint8_t* frame = network - link_size;
     buffer->data_off = static_cast<std::uint16_t>(frame - static_cast<std::uint8_t*>(buffer->buf_addr));
     set_size(buffer, static_cast<std::size_t>(current.end - frame));
 
-    const bool offloads_ipv4 = out.offloads.ipv4 && !to_ipv6 && leaves_whole(current);
+    const bool offloads_ipv4 = !ToIpv6 && out.offloads.ipv4 && leaves_whole(current);
     if (offloads_ipv4 || (buffer->ol_flags & RTE_MBUF_F_TX_UDP_CKSUM) != 0) {
-        buffer->ol_flags |= (to_ipv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4) |
-                            (offloads_ipv4 ? RTE_MBUF_F_TX_IP_CKSUM : 0);
-        buffer->tx_offload = rte_mbuf_tx_offload(static_cast<std::uint64_t>(network - frame),
-                                                 network_header_size(match), 0, 0, 0, 0, 0);
+        buffer->ol_flags |=
+            (ToIpv6 ? RTE_MBUF_F_TX_IPV6 : RTE_MBUF_F_TX_IPV4) | (offloads_ipv4 ? RTE_MBUF_F_TX_IP_CKSUM : 0);
+        buffer->tx_offload = rte_mbuf_tx_offload(link_size, network_size, 0, 0, 0, 0, 0);
     }
-    if (to_ipv6) {
+    if constexpr (ToIpv6) {
         write_ipv6_header(network, current, source);
     } else {
         write_ipv4_header(network, current, source, context.next_identifier += context.workers,
                           offloads_ipv4);
     }
-    prepend_ethernet(network, out, destination, to_ipv6, priority);
+    store(frame, current.destination.mac);
+    store(frame + sizeof(mac_address), out.mac);
+    if constexpr (Tagged) {
+        write_vlan_tag(frame, out.vlan, current.vlan_priority);
+    }
+    write16(network - 2, ToIpv6 ? RTE_ETHER_TYPE_IPV6 : RTE_ETHER_TYPE_IPV4);
+}
+
+}  // namespace
+
+// Copying the traffic class carries DSCP over, and equals decapsulating and encapsulating by RFC 6040.
+void prepend_outer_headers(packet& current, stage_context& context) {
+    const interface& out = context.layout.interfaces[current.destination.interface];
+    if (current.match->to_ipv6) {
+        out.vlan == 0 ? prepend_headers<true, false>(current, out, context)
+                      : prepend_headers<true, true>(current, out, context);
+    } else {
+        out.vlan == 0 ? prepend_headers<false, false>(current, out, context)
+                      : prepend_headers<false, true>(current, out, context);
+    }
 }
 
 [[gnu::flatten]] void rewrite_headers(burst& packets, stage_context& context) {

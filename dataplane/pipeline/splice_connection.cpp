@@ -42,6 +42,7 @@ std::optional<drop_reason> splice_connection::follow_syn(side from, const tcp_se
     ports_[from] = segment.source_port;
     ports_[opposite(from)] = listening_port;
     directions_[opposite(from)].finished = false;
+    directions_[opposite(from)].routine_ports = 0;
     start_direction(from, segment);
     phase_ = phase::syn_sent;
     return std::nullopt;
@@ -69,6 +70,7 @@ void splice_connection::start_direction(side from, const tcp_segment& syn) {
     own.initial_sequence = syn.sequence;
     own.fin_sequence.reset();
     own.finished = false;
+    own.routine_ports = 0;
     own.ledger.restart(syn.first_byte());
 }
 
@@ -77,6 +79,9 @@ void splice_connection::note_passed(side from, const tcp_segment& segment) {
     if ((segment.flags & tcp::fin) != 0) [[unlikely]] {
         own.fin_sequence = segment.first_byte() + segment.size;
     }
+    const bool is_routine = phase_ == phase::established && !own.fin_sequence;
+    own.routine_ports.store(is_routine ? std::uint32_t{port_of(from)} << 16U | port_of(opposite(from)) : 0,
+                            std::memory_order_relaxed);
     // A FIN counts once all the data before it has passed.
     if (own.fin_sequence == own.ledger.next_sequence()) [[unlikely]] {
         own.finished = true;

@@ -29,10 +29,7 @@ public:
         largest_segment_ = largest_segment;
     }
 
-    void prefetch(side from) const {
-        __builtin_prefetch(this);
-        __builtin_prefetch(&directions_[from], 1);
-    }
+    void prefetch(side from) const { __builtin_prefetch(&directions_[from], 1); }
 
     // One worker at a time may call the four functions below for a direction. RSS sees to that on a NIC.
     // Where it does not, the loser drops its segment instead of waiting.
@@ -41,12 +38,13 @@ public:
     }
     void disown(side from) { directions_[from].owned.store(false, std::memory_order_release); }
 
-    // An ordinary segment of an established connection, for which `follow` and `note_passed` would do
-    // nothing.
-    [[nodiscard]] bool is_routine(side from, const tcp_segment& segment) const {
-        return (segment.flags & (tcp::syn | tcp::fin | tcp::rst)) == 0 &&
-               phase_.load(std::memory_order_acquire) == phase::established &&
-               segment.source_port == port_of(from) && !directions_[from].fin_sequence;
+    // For an ordinary segment of an established connection, its destination port, and else 0. For those
+    // `follow` and `note_passed` would do nothing, and only the direction's first cache line is touched.
+    [[nodiscard]] std::uint16_t routine_port(side from, const tcp_segment& segment) const {
+        const auto ports = directions_[from].routine_ports.load(std::memory_order_relaxed);
+        const bool is_routine =
+            (segment.flags & (tcp::syn | tcp::fin | tcp::rst)) == 0 && ports >> 16U == segment.source_port;
+        return is_routine ? static_cast<std::uint16_t>(ports) : std::uint16_t{0};
     }
 
     // Whether the segment belongs to the connection, or may start a new one towards `listening_port`.
@@ -73,6 +71,8 @@ private:
     struct alignas(64) direction {
         std::atomic<bool> owned{false};
         std::atomic<bool> finished{false};
+        // Its source and destination ports, while it is established and has sent no FIN.
+        std::atomic<std::uint32_t> routine_ports{0};
         std::uint32_t initial_sequence = 0;
         std::optional<std::uint32_t> fin_sequence;
         tcp_ledger ledger;

@@ -24,7 +24,8 @@ struct stage_context {
     [[nodiscard]] bool is_alone() const { return workers == 1; }
 };
 
-void parse_headers(burst& packets, const topology& layout);
+// False if any packet is in pieces.
+bool parse_headers(burst& packets, const topology& layout);
 verdict parse_headers(packet& current, const topology& layout);
 
 void find_rules(burst& packets, const rule_table& rules);

@@ -50,8 +50,9 @@ worker::~worker() {
 
 void worker::process(burst& packets) {
     while (!packets.empty()) {
-        parse_headers(packets, context_.layout);
-        reassembly_.complete(packets, context_.now);
+        if (!parse_headers(packets, context_.layout)) {
+            reassembly_.complete(packets, context_.now);
+        }
         find_rules(packets, context_.rules);
         check_paths(packets, context_);
         meter(packets, context_);
@@ -103,6 +104,7 @@ bool worker::receive(port_index port) {
     const auto frames = source.receive(static_cast<std::uint16_t>(index_), room);
     std::uint64_t bytes = 0;
     for (rte_mbuf* frame : frames) {
+        __builtin_prefetch(data_of(frame), 1);
         bytes += frame->pkt_len;
         burst_.add({.buffer = frame, .port = port});
     }

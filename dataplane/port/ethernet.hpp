@@ -3,11 +3,7 @@
 #include <cstdint>
 #include <cstring>
 
-#include <rte_byteorder.h>
 #include <rte_ether.h>
-
-#include "common/address.hpp"
-#include "dataplane/port/topology.hpp"
 
 namespace mcrelay::dataplane {
 
@@ -43,24 +39,9 @@ constexpr std::size_t ethernet_size = 14;
 constexpr std::size_t vlan_tag_size = 4;
 constexpr unsigned vlan_priority_shift = 13;
 
-// Both write backwards from `end` and return where they began.
-inline std::uint8_t* prepend_vlan_tag(std::uint8_t* end, std::uint16_t vlan, std::uint8_t priority) {
-    write16(end - 4, RTE_ETHER_TYPE_VLAN);
-    write16(end - 2, vlan | static_cast<unsigned>(priority) << vlan_priority_shift);
-    return end - vlan_tag_size;
-}
-
-inline std::uint8_t* prepend_ethernet(std::uint8_t* end, const interface& out, const mac_address& destination,
-                                      bool ipv6, std::uint8_t priority) {
-    std::uint8_t* start = end - 2;
-    write16(start, ipv6 ? RTE_ETHER_TYPE_IPV6 : RTE_ETHER_TYPE_IPV4);
-    if (out.vlan != 0) {
-        start = prepend_vlan_tag(start, out.vlan, priority);
-    }
-    start -= mac_pair_size;
-    store(start, destination);
-    store(start + sizeof(mac_address), out.mac);
-    return start;
+inline void write_vlan_tag(std::uint8_t* frame, std::uint16_t vlan, std::uint8_t priority) {
+    write16(frame + mac_pair_size, RTE_ETHER_TYPE_VLAN);
+    write16(frame + mac_pair_size + 2, vlan | static_cast<unsigned>(priority) << vlan_priority_shift);
 }
 
 }  // namespace mcrelay::dataplane

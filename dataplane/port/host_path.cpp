@@ -84,7 +84,7 @@ std::size_t host_path::collect_from_host(std::size_t index) {
             rte_pktmbuf_prepend(buffer, vlan_tag_size);
             std::uint8_t* frame = data_of(buffer);
             std::memmove(frame, frame + vlan_tag_size, mac_pair_size);
-            prepend_vlan_tag(frame + mac_pair_size + vlan_tag_size, out.vlan, 0);
+            write_vlan_tag(frame, out.vlan, 0);
         }
         if (network_.ports[out.port].handover(0).push(buffer)) {
             from_host_.fetch_add(1, std::memory_order_relaxed);

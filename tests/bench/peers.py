@@ -28,7 +28,7 @@ class TestPmd(Contender):
         super().__init__("testpmd macswap", like.sessions, like.kind)
         self.directions, self.reflects = like.directions, True
 
-    def start(self, burst: int = 64) -> "TestPmd":
+    def start(self, burst: int = 128) -> "TestPmd":
         self.spawn(
             "dpdk-testpmd",
             "--lcores",
