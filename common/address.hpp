@@ -24,32 +24,36 @@ public:
     static std::optional<ip_address> from_bytes(std::string_view bytes);
 
     static ip_address from_v4(const void* bytes) {
-        std::uint32_t word = 0;
-        std::memcpy(&word, bytes, sizeof(word));
+        std::uint32_t wire = 0;
+        std::memcpy(&wire, bytes, sizeof(wire));
+        const std::uint64_t low = std::uint64_t{wire} << 32U | v4_marker;
         ip_address address;
-        address.words_[1] = std::uint64_t{word} << 32U | v4_marker;
+        std::memcpy(&address.bytes_[sizeof(low)], &low, sizeof(low));
         return address;
     }
 
     static ip_address from_v6(const void* bytes) {
         ip_address address;
-        std::memcpy(address.words_.data(), bytes, sizeof(address.words_));
+        std::memcpy(address.bytes_.data(), bytes, address.bytes_.size());
         return address;
     }
 
     [[nodiscard]] bool is_v4() const {
-        return words_[0] == 0 && static_cast<std::uint32_t>(words_[1]) == v4_marker;
+        return word(0) == 0 && static_cast<std::uint32_t>(word(1)) == v4_marker;
     }
     [[nodiscard]] ip_family family() const { return is_v4() ? ip_family::v4 : ip_family::v6; }
 
     // As on the wire: four bytes or sixteen.
     [[nodiscard]] std::span<const std::uint8_t> bytes() const {
-        return std::span(reinterpret_cast<const std::uint8_t*>(words_.data()), sizeof(words_))
-            .last(is_v4() ? 4 : 16);
+        return std::span(bytes_).last(is_v4() ? 4 : 16);
     }
     // As they lie in a header.
-    [[nodiscard]] std::uint32_t v4_word() const { return static_cast<std::uint32_t>(words_[1] >> 32U); }
-    [[nodiscard]] const std::array<std::uint64_t, 2>& words() const { return words_; }
+    [[nodiscard]] std::uint32_t v4_word() const { return static_cast<std::uint32_t>(word(1) >> 32U); }
+    [[nodiscard]] std::uint64_t word(std::size_t half) const {
+        std::uint64_t value = 0;
+        std::memcpy(&value, &bytes_[half * sizeof(value)], sizeof(value));
+        return value;
+    }
     [[nodiscard]] std::string to_bytes() const { return {bytes().begin(), bytes().end()}; }
     [[nodiscard]] std::string to_string() const;
 
@@ -58,17 +62,17 @@ public:
     [[nodiscard]] bool is_routable_unicast() const;
 
     bool operator==(const ip_address& other) const {
-        return words_[1] == other.words_[1] && words_[0] == other.words_[0];
+        return word(1) == other.word(1) && word(0) == other.word(0);
     }
-    // Some fixed order, not that of the numbers.
     std::strong_ordering operator<=>(const ip_address&) const = default;
 
 private:
     static_assert(std::endian::native == std::endian::little);
     static constexpr std::uint32_t v4_marker = 0xffff0000;
 
-    // Words and not bytes, so that an address stays in registers.
-    std::array<std::uint64_t, 2> words_{};
+    // Handled as two words, so that it stays in registers, but not aligned as them, which would pad every
+    // leg.
+    std::array<std::uint8_t, 16> bytes_{};
 };
 
 struct ip_prefix {

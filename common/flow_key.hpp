@@ -44,8 +44,8 @@ static_assert(std::has_unique_object_representations_v<flow_key>, "padding would
 
 struct flow_key_hash {
     std::size_t operator()(const flow_key& key) const noexcept {
-        const auto& words = key.remote.words();
-        const auto crc = _mm_crc32_u64(_mm_crc32_u64(_mm_crc32_u64(0, words[0]), words[1]), key.rest());
+        const auto crc = _mm_crc32_u64(
+            _mm_crc32_u64(_mm_crc32_u64(0, key.remote.word(0)), key.remote.word(1)), key.rest());
         // CRC is linear, so addresses and keys that count up in step would crowd into few buckets.
         return (crc * 0x9e3779b97f4a7c15U) >> 32U;
     }

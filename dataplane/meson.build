@@ -54,7 +54,7 @@ fast_path_library = static_library(
   'sessions/rule_publisher.cpp',
   'sessions/session_table.cpp',
   link_whole: stages_library,
-  dependencies: [limits, dpdk, libnl],
+  dependencies: [limits, dpdk, libnl, asio],
 )
 fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, dpdk, libnl, threads])
 

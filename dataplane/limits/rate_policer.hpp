@@ -52,7 +52,7 @@ private:
     std::atomic<std::uint64_t> paid_until_{0};
 };
 
-class alignas(64) session_policer {
+class session_policer {
 public:
     static bool is_needed_for(const session_limits& limits) {
         return std::min({limits.rate, limits.rate_from[caller], limits.rate_from[callee]}) != unlimited;

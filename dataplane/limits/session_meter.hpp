@@ -21,8 +21,9 @@ static_assert(sizeof(session_meter) == 64, "a packet should touch one cache line
 
 struct metered_session {
     session_meter meter;
-    // Only touched with a rate limit.
+    // The second cache line is only touched with a rate limit, or when a limit is crossed.
     session_policer policer;
+    session_id id = 0;
 };
 
 }  // namespace mcrelay::dataplane

@@ -35,7 +35,7 @@ public:
     // The prefix of a mapped IPv4 address sums to zero, so this serves both pseudo-headers.
     static checksum of(const ip_address& address) {
         checksum total;
-        for (const std::uint64_t word : address.words()) {
+        for (const std::uint64_t word : {address.word(0), address.word(1)}) {
             total.sum_ += (word & 0xffffffffU) + (word >> 32U);
         }
         return total;

@@ -5,15 +5,13 @@
 #include <variant>
 
 #include "common/flow_key.hpp"
-#include "dataplane/limits/session_meter.hpp"
 #include "dataplane/port/ring.hpp"
 
 namespace mcrelay::dataplane {
 
-// Notices name things by value, since a rule may be gone by the time that they are read. This pointer
-// is only looked up, and a look at the wrong session's meter does no harm.
+// Notices name things by value, since a rule may be gone by the time that they are read.
 struct limit_crossed {
-    const metered_session* session = nullptr;
+    session_id session = 0;
 };
 
 struct neighbour_wanted {

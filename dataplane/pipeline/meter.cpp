@@ -7,7 +7,7 @@ namespace mcrelay::dataplane {
 namespace {
 
 verdict charge(const rule& match, byte_count size, stage_context& context) {
-    auto& [meter, policer] = *match.session;
+    auto& [meter, policer, id] = *match.session;
     if (match.state == rule_state::gate_closed) [[unlikely]] {
         return drop(drop_reason::gate_closed);
     }
@@ -20,7 +20,7 @@ verdict charge(const rule& match, byte_count size, stage_context& context) {
     const auto [admitted, crossed] = context.is_alone()
                                          ? meter.volume.admit_alone(match.from, size, context.warn_percent)
                                          : meter.volume.admit(match.from, size, context.warn_percent);
-    if (crossed && !context.control.notices.push(limit_crossed{match.session.get()})) [[unlikely]] {
+    if (crossed && !context.control.notices.push(limit_crossed{id})) [[unlikely]] {
         context.control.lost_limit_notice = true;
     }
     return admitted ? proceed : drop(drop_reason::volume_limit);

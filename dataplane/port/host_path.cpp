@@ -17,7 +17,7 @@ constexpr std::size_t batch_size = 64;
 
 // Workers cannot wake this thread without a system call, so it looks, and less often when it is quiet.
 constexpr long shortest_pause_ns = 50'000;
-constexpr long longest_pause_ns = 2'000'000;
+constexpr long longest_pause_ns = 4'000'000;
 
 }  // namespace
 

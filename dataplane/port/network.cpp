@@ -26,7 +26,7 @@ buffer_pool::shape ordinary_shape(const config& settings) {
 }
 
 buffer_pool::shape large_shape(const config& settings) {
-    return {static_cast<unsigned>(settings.dataplane.cores.size()) * 1280, largest_frame};
+    return {static_cast<unsigned>(settings.dataplane.cores.size()) * 512, largest_frame};
 }
 
 // VLANs share a port, which gets the largest of their MTUs.

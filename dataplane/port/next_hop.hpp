@@ -19,13 +19,16 @@ struct alignas(8) link_destination {
     [[nodiscard]] bool is_confirmed() const { return state >= neighbour_state::reachable; }
 };
 
+class next_hop_table;
+
 // The workers' copy of one entry of the kernel's neighbour table.
 struct alignas(64) next_hop {
     std::atomic<link_destination> destination;
     // Workers ask for an unconfirmed neighbour to be resolved, but not before this.
     std::atomic<instant> next_request;
     ip_address address;
-    // The control thread's count of the legs that go this way.
+    // For the control thread, which counts the legs that go this way.
+    next_hop_table* table = nullptr;
     std::uint32_t users = 0;
 };
 static_assert(std::atomic<link_destination>::is_always_lock_free);

@@ -40,22 +40,22 @@ std::optional<route> next_hop_table::find_route(const ip_address& destination,
     return best ? best : through(own_link, std::nullopt);
 }
 
-next_hop& next_hop_table::acquire(const route& way) {
-    auto*& entry = hops_[{way.interface, way.next_hop}];
-    entry = entry == nullptr ? &memory_.create<next_hop>() : entry;
-    auto& hop = *entry;
-    if (hop.users++ == 0) {
+next_hop_ref next_hop_table::acquire(const route& way) {
+    const auto [entry, is_new] = hops_.try_emplace({way.interface, way.next_hop});
+    if (is_new) {
+        auto& hop = *(entry->second = &memory_.create<next_hop>());
         hop.address = way.next_hop;
+        hop.table = this;
         hop.destination.store({.interface = way.interface});
         resolve(way.interface, way.next_hop);
     }
-    return hop;
+    return entry->second;
 }
 
-void next_hop_table::release(next_hop& hop) {
-    if (--hop.users == 0) {
-        hops_.erase({hop.destination.load().interface, hop.address});
-        memory_.destroy(hop);
+void intrusive_ptr_release(next_hop* hop) {
+    if (--hop->users == 0) {
+        hop->table->hops_.erase({hop->destination.load().interface, hop->address});
+        hop->table->memory_.destroy(*hop);
     }
 }
 

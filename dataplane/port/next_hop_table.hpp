@@ -5,6 +5,8 @@
 #include <optional>
 #include <utility>
 
+#include <boost/smart_ptr/intrusive_ptr.hpp>
+
 #include "dataplane/port/netlink.hpp"
 #include "dataplane/port/next_hop.hpp"
 #include "dataplane/port/table_memory.hpp"
@@ -12,12 +14,17 @@
 
 namespace mcrelay::dataplane {
 
+using next_hop_ref = boost::intrusive_ptr<next_hop>;
+
+inline void intrusive_ptr_add_ref(next_hop* hop) {
+    ++hop->users;
+}
+void intrusive_ptr_release(next_hop* hop);
+
 struct route {
     interface_index interface = 0;
     ip_address next_hop;
     std::uint16_t mtu = 0;
-
-    bool operator==(const route&) const = default;
 };
 
 // Routes and neighbours as the kernel has them, for the control thread. The kernel is asked once for
@@ -38,14 +45,14 @@ public:
                                                   std::optional<local_index> source, bool pinned) const;
 
     // Starts resolving it at once, so that it is usually known before the first packet.
-    next_hop& acquire(const route& way);
-    // Only once no worker can reach it through the caller's rules.
-    void release(next_hop& hop);
+    // The reference must outlive the rules that point to it.
+    next_hop_ref acquire(const route& way);
 
     void resolve(interface_index interface, const ip_address& address);
     changes follow_kernel();
 
 private:
+    friend void intrusive_ptr_release(next_hop* hop);
     [[nodiscard]] std::optional<interface_index> interface_of(int link) const;
     bool learn(const kernel_neighbour& neighbour);
 

@@ -31,12 +31,12 @@ std::uint16_t accepted_source_port(const live_leg& leg) {
 }
 
 // A party's address is believed only on the networks where that party can be.
-std::uint16_t accepted_interfaces(const live_leg& leg, const topology& layout) {
+std::uint16_t accepted_interfaces(const live_leg& leg, const local_address& local) {
     if (leg.stays_inside) {
         return UINT16_MAX;
     }
-    const unsigned own = 1U << layout.locals[leg.key.local].interface;
-    return static_cast<std::uint16_t>(leg.way ? own | 1U << leg.way->interface : own);
+    const unsigned own = 1U << local.interface;
+    return static_cast<std::uint16_t>(leg.hop ? own | 1U << leg.hop->destination.load().interface : own);
 }
 
 rule_state state_of(const live_session& session, const live_leg& leg, side from) {
@@ -63,16 +63,16 @@ rule compile_rule(const live_session& session, const live_flow& flow, side from,
     const auto& in = flow.legs[from];
     const auto& out = flow.legs[opposite(from)];
     rule made;
-    made.key = in.key;
+    made.key = current_key(in, from, layout);
     made.remote = out.remote();
     made.selector = outgoing_selector(out);
     made.session = session.metered;
     made.splice = flow.splice;
-    made.hop = out.hop;
+    made.hop = out.hop.get();
     made.mtu = out.mtu();
     made.source_port = accepted_source_port(in);
-    made.interfaces = accepted_interfaces(in, layout);
-    made.local = out.key.local;
+    made.interfaces = accepted_interfaces(in, layout.locals[made.key.local]);
+    made.local = layout.locals.find(out.wanted.local).value();
     made.carrier = out.wanted.carrier;
     made.to_ipv6 = !out.remote().is_v4();
     made.stays_inside = out.stays_inside;

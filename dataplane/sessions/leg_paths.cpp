@@ -15,11 +15,13 @@ constexpr std::uint32_t smallest_ipv6_mtu = 1280;
 
 }  // namespace
 
-std::optional<route> leg_paths::route_of(const live_leg& leg) const {
-    if (leg.stays_inside) {
-        return std::nullopt;
-    }
-    return hops_.find_route(leg.remote(), layout_.locals.find(leg.wanted.local), leg.wanted.pinned);
+bool leg_paths::find_route(live_leg& leg) const {
+    const auto way = leg.stays_inside ? std::nullopt
+                                      : hops_.find_route(leg.remote(), layout_.locals.find(leg.wanted.local),
+                                                         leg.wanted.pinned);
+    const auto old_hop = std::exchange(leg.hop, way ? hops_.acquire(*way) : nullptr);
+    const auto old_mtu = std::exchange(leg.route_mtu, way ? way->mtu : std::uint16_t{0});
+    return leg.hop != old_hop || leg.route_mtu != old_mtu;
 }
 
 live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old) const {
@@ -42,7 +44,7 @@ live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old) const
     live_leg leg{.wanted = wanted,
                  .latch_open = wanted.latch.has_value(),
                  .stays_inside = layout_.locals.find(wanted.remote).has_value()};
-    leg.way = route_of(leg);
+    find_route(leg);
     return leg;
 }
 
@@ -80,7 +82,7 @@ void leg_paths::revise(live_session& session, Change change) {
     try {
         publisher_.check(session.metered, flows);
     } catch (const error& refusal) {
-        log::debug("session {:x} keeps its old path: {}", session.id, refusal.what());
+        log::debug("session {:x} keeps its old path: {}", session.metered->id, refusal.what());
         return;
     }
     publisher_.publish(session, std::move(flows));
@@ -89,14 +91,15 @@ void leg_paths::revise(live_session& session, Change change) {
 void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
     revise(session, [&](live_leg& leg) {
         auto open_key = candidate.key;
-        open_key.remote = leg.key.remote.is_unspecified() ? leg.key.remote : open_key.remote;
-        if (!leg.latch_open || leg.key != open_key) {
+        open_key.remote =
+            leg.published->key.remote.is_unspecified() ? leg.published->key.remote : open_key.remote;
+        if (!leg.latch_open || leg.published->key != open_key) {
             return false;
         }
         leg.latch_open = false;
         leg.latched = {candidate.key.remote, candidate.source_port};
-        leg.way = route_of(leg);
-        leg.path_mtu.reset();
+        find_route(leg);
+        leg.path_mtu = UINT16_MAX;
         return true;
     });
 }
@@ -104,29 +107,26 @@ void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
 void leg_paths::note(live_session& session, const icmp_error& report, instant now) {
     for (auto& flow : session.flows) {
         for (auto& leg : flow.legs) {
-            leg.icmp_errors += leg.key == report.key ? 1 : 0;
+            leg.icmp_errors += leg.published->key == report.key ? 1 : 0;
         }
     }
     const auto mtu = std::max(report.mtu, report.key.remote.is_v4() ? smallest_ipv4_mtu : smallest_ipv6_mtu);
     revise(session, [&](live_leg& leg) {
-        if (leg.key != report.key || report.mtu == 0 || mtu >= leg.mtu()) {
+        if (leg.published->key != report.key || report.mtu == 0 || mtu >= leg.mtu()) {
             return false;
         }
         leg.path_mtu = static_cast<std::uint16_t>(mtu);
-        path_mtu_expiries_[session.id] = now + path_mtu_lifetime;
+        path_mtu_expiries_[session.metered->id] = now + path_mtu_lifetime;
         return true;
     });
 }
 
 void leg_paths::reroute(live_session& session) {
-    revise(session, [&](live_leg& leg) {
-        const auto way = route_of(leg);
-        return std::exchange(leg.way, way) != way;
-    });
+    revise(session, [&](live_leg& leg) { return find_route(leg); });
 }
 
 void leg_paths::forget_path_mtu(live_session& session) {
-    revise(session, [](live_leg& leg) { return std::exchange(leg.path_mtu, std::nullopt).has_value(); });
+    revise(session, [](live_leg& leg) { return std::exchange(leg.path_mtu, UINT16_MAX) != UINT16_MAX; });
 }
 
 std::vector<session_id> leg_paths::take_expired(instant now) {

@@ -13,7 +13,7 @@ namespace mcrelay::dataplane {
 // Where each leg's party is and how to get there: routes, latches and path MTUs.
 class leg_paths {
 public:
-    leg_paths(const topology& layout, const next_hop_table& hops, rule_publisher& publisher)
+    leg_paths(const topology& layout, next_hop_table& hops, rule_publisher& publisher)
         : layout_(layout), hops_(hops), publisher_(publisher) {}
 
     // New flows that keep what the old ones with the same id have learned. Throws for a leg whose
@@ -32,12 +32,13 @@ public:
 
 private:
     [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old) const;
-    [[nodiscard]] std::optional<route> route_of(const live_leg& leg) const;
+    // True if that changed anything.
+    bool find_route(live_leg& leg) const;
     template <typename Change>
     void revise(live_session& session, Change change);
 
     const topology& layout_;
-    const next_hop_table& hops_;
+    next_hop_table& hops_;
     rule_publisher& publisher_;
     std::map<session_id, instant> path_mtu_expiries_;
 };

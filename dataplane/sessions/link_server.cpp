@@ -21,6 +21,7 @@ using std::chrono::microseconds;
 
 // Workers cannot wake this thread without a system call, so it looks.
 constexpr microseconds between_polls{2000};
+constexpr microseconds between_polls_at_rest{10000};
 constexpr microseconds between_polls_in_grace{50};
 
 class link_server {
@@ -57,7 +58,11 @@ private:
         const bool more = parts_.sessions.poll(now);
         parts_.reporter.sample(now);
         send_events();
-        poll_in(more ? microseconds(0) : parts_.grace.is_pending() ? between_polls_in_grace : between_polls);
+        if (more || parts_.grace.is_pending()) {
+            poll_in(more ? microseconds(0) : between_polls_in_grace);
+        } else {
+            poll_in(parts_.reporter.are_workers_at_rest() ? between_polls_at_rest : between_polls);
+        }
     }
 
     void poll_in(microseconds delay) {

@@ -19,23 +19,19 @@ struct live_leg {
     std::optional<ip_endpoint> latched;
     bool latch_open = false;
     bool stays_inside = false;
-    std::optional<route> way;
+    std::uint16_t route_mtu = 0;
     // From an ICMP "too big".
-    std::optional<std::uint16_t> path_mtu;
-    std::uint64_t icmp_errors = 0;
-
-    // As published: the rule for the packets from this leg's party, and the next hop towards it.
-    flow_key key;
+    std::uint16_t path_mtu = UINT16_MAX;
+    std::uint32_t icmp_errors = 0;
+    // Towards the party. Null without a route.
+    next_hop_ref hop;
+    // For the packets from the party.
     rule* published = nullptr;
-    next_hop* hop = nullptr;
 
     [[nodiscard]] const ip_address& remote() const { return latched ? latched->address : wanted.remote; }
 
     [[nodiscard]] std::uint16_t mtu() const {
-        if (stays_inside) {
-            return UINT16_MAX;
-        }
-        return way ? std::min(way->mtu, path_mtu.value_or(UINT16_MAX)) : std::uint16_t{0};
+        return stays_inside ? std::uint16_t{UINT16_MAX} : std::min(route_mtu, path_mtu);
     }
 };
 
@@ -48,7 +44,6 @@ struct live_flow {
 };
 
 struct live_session {
-    session_id id = 0;
     metered_session* metered = nullptr;
     limit_watch watch;
     std::vector<live_flow> flows;

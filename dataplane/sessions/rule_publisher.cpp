@@ -7,35 +7,22 @@
 #include "dataplane/sessions/reset_splice.hpp"
 
 namespace mcrelay::dataplane {
-namespace {
-
-std::size_t count_key(const std::vector<live_flow>& flows, const flow_key& key) {
-    std::size_t count = 0;
-    for (const auto& flow : flows) {
-        count += static_cast<std::size_t>(std::ranges::count(flow.legs, key, &live_leg::key));
-    }
-    return count;
-}
-
-}  // namespace
 
 std::size_t rule_publisher::keys_for(std::size_t sessions) {
     return sessions * 2 + sessions / 8 + 4096;
 }
 
-void rule_publisher::check(const metered_session* owner, std::vector<live_flow>& flows) const {
-    for (auto& flow : flows) {
-        for (const side party : both_sides) {
-            flow.legs[party].key = current_key(flow.legs[party], party, shared_.interfaces.layout);
-        }
-    }
+void rule_publisher::check(const metered_session* owner, const std::vector<live_flow>& flows) const {
+    std::vector<flow_key> keys;
     std::size_t new_keys = 0;
     for (const auto& flow : flows) {
-        for (const auto& leg : flow.legs) {
-            const rule* holder = shared_.rules.find(leg.key);
-            if ((holder != nullptr && holder->session.get() != owner) || count_key(flows, leg.key) > 1) {
+        for (const side party : both_sides) {
+            const auto& leg = flow.legs[party];
+            const auto key = keys.emplace_back(current_key(leg, party, shared_.interfaces.layout));
+            const rule* holder = shared_.rules.find(key);
+            if ((holder != nullptr && holder->session.get() != owner) || std::ranges::count(keys, key) > 1) {
                 fail(error_kind::in_use, "{} {} is already in use between {} and {}",
-                     leg.key.carrier == transport::keyed_gre ? "GRE key" : "port", leg.key.selector,
+                     key.carrier == transport::keyed_gre ? "GRE key" : "port", key.selector,
                      leg.remote().to_string(), leg.wanted.local.to_string());
             }
             new_keys += holder == nullptr ? 1 : 0;
@@ -48,9 +35,6 @@ void rule_publisher::check(const metered_session* owner, std::vector<live_flow>&
 
 void rule_publisher::publish(live_session& session, std::vector<live_flow> flows) {
     for (auto& flow : flows) {
-        for (auto& leg : flow.legs) {
-            leg.hop = leg.way ? &hops_.acquire(*leg.way) : nullptr;
-        }
         if (flow.legs[caller].wanted.carrier == transport::tcp) {
             flow.splice = flow.splice == nullptr ? &memory_.create<splice_connection>() : flow.splice;
             flow.splice->configure(flow.connecting, largest_segment(flow));
@@ -71,8 +55,8 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
 void rule_publisher::retire(std::vector<live_flow> old_flows, const std::vector<live_flow>& new_flows) {
     for (auto& flow : old_flows) {
         for (const auto& leg : flow.legs) {
-            if (count_key(new_flows, leg.key) == 0) {
-                shared_.rules.erase(leg.key);
+            if (shared_.rules.find(leg.published->key) == leg.published) {
+                shared_.rules.erase(leg.published->key);
             }
         }
         if (std::ranges::count(new_flows, flow.splice, &live_flow::splice) > 0) {
@@ -87,9 +71,6 @@ void rule_publisher::retire(std::vector<live_flow> old_flows, const std::vector<
             }
             for (const auto& leg : flow.legs) {
                 memory_.destroy(*leg.published);
-                if (leg.hop != nullptr) {
-                    hops_.release(*leg.hop);
-                }
             }
         }
     });

@@ -4,7 +4,6 @@
 #include <vector>
 
 #include "dataplane/pipeline/worker.hpp"
-#include "dataplane/port/next_hop_table.hpp"
 #include "dataplane/sessions/live_session.hpp"
 namespace mcrelay::dataplane {
 
@@ -14,11 +13,10 @@ public:
     // Most sessions need two rules. The rest is for further media lines and forks.
     static std::size_t keys_for(std::size_t sessions);
 
-    rule_publisher(const fast_path& shared, next_hop_table& hops, table_memory& memory)
-        : shared_(shared), hops_(hops), memory_(memory) {}
+    rule_publisher(const fast_path& shared, table_memory& memory) : shared_(shared), memory_(memory) {}
 
     // Throws if `publish` could not: a key belongs to another session, or the table is full.
-    void check(const metered_session* owner, std::vector<live_flow>& flows) const;
+    void check(const metered_session* owner, const std::vector<live_flow>& flows) const;
     // The old rules are freed, and dropped splices reset, once the workers have let go.
     void publish(live_session& session, std::vector<live_flow> flows);
 
@@ -26,7 +24,6 @@ private:
     void retire(std::vector<live_flow> old_flows, const std::vector<live_flow>& new_flows);
 
     fast_path shared_;
-    next_hop_table& hops_;
     table_memory& memory_;
 };
 

@@ -23,20 +23,17 @@ session_table::session_table(const config& settings, const fast_path& shared, ne
       warn_percent_(settings.limits.warn_percent),
       room_(settings.dataplane.max_sessions),
       memory_(memory),
-      publisher_(shared, hops, memory),
-      paths_(shared.interfaces.layout, hops, publisher_) {
-    // Growing it later would stop the thread for as long as it takes to move every entry.
-    by_id_.reserve(settings.dataplane.max_sessions);
-}
+      publisher_(shared, memory),
+      paths_(shared.interfaces.layout, hops, publisher_) {}
 
-live_session* session_table::find(session_id id) const {
-    const auto found = by_id_.find(id);
-    return found == by_id_.end() ? nullptr : found->second;
+live_session* session_table::find(session_id id) {
+    const auto found = sessions_.find(id);
+    return found == sessions_.end() ? nullptr : &found->second;
 }
 
 live_session* session_table::owner_of(const flow_key& key) {
     const rule* match = shared_.rules.find(key);
-    return match == nullptr ? nullptr : &sessions_.at(match->session.get());
+    return match == nullptr ? nullptr : find(match->session->id);
 }
 
 void session_table::put(const session_rules& rules, bool create, instant now) {
@@ -70,9 +67,10 @@ void session_table::put(const session_rules& rules, bool create, instant now) {
 live_session& session_table::add(session_id id, instant now) {
     --room_;
     auto& metered = memory_.create<metered_session>();
-    const live_session session{
-        .id = id, .metered = &metered, .watch = limit_watch(metered.meter, id, warn_percent_, now)};
-    return *(by_id_[id] = &sessions_.emplace(&metered, session).first->second);
+    metered.id = id;
+    const live_session session{.metered = &metered,
+                               .watch = limit_watch(metered.meter, id, warn_percent_, now)};
+    return sessions_.emplace(id, session).first->second;
 }
 
 // See volume_meter::admit_alone.
@@ -104,24 +102,26 @@ void session_table::remove(session_id id, instant now) {
 
 void session_table::end(live_session& session, end_reason reason, instant now) {
     timers_.erase({session.watch.next_check(), &session});
-    by_id_.erase(session.id);
     publisher_.publish(session, {});
     shared_.grace.afterwards([this, ended = session, reason, now]() mutable {
         // Its last packets may have crossed a limit.
         ended.watch.check(now, events_);
-        events_.push_back(
-            {.id = ended.id, .type = event_type::ended, .reason = reason, .usage = ended.watch.usage(now)});
+        events_.push_back({.id = ended.metered->id,
+                           .type = event_type::ended,
+                           .reason = reason,
+                           .usage = ended.watch.usage(now)});
         memory_.destroy(*ended.metered);
         ++room_;
     });
-    sessions_.erase(sessions_.find(session.metered));
+    sessions_.erase(session.metered->id);
 }
 
 std::optional<session_report> session_table::report(session_id id, instant now) const {
-    const auto* session = find(id);
-    if (session == nullptr) {
+    const auto found = sessions_.find(id);
+    if (found == sessions_.end()) {
         return std::nullopt;
     }
+    const auto* session = &found->second;
     const auto describe = [](const live_leg& leg) {
         return leg_report{leg.latched, leg.mtu(), leg.icmp_errors};
     };
@@ -133,19 +133,19 @@ std::optional<session_report> session_table::report(session_id id, instant now) 
 }
 
 void session_table::release_claims() {
-    for (const auto& [id, session] : by_id_) {
-        session->claimed = false;
+    for (auto& [id, session] : sessions_) {
+        session.claimed = false;
     }
 }
 
 std::size_t session_table::remove_unclaimed(instant now) {
-    const auto before = by_id_.size();
+    const auto before = sessions_.size();
     for (auto entry = sessions_.begin(); entry != sessions_.end();) {
         if (auto& session = entry++->second; !session.claimed) {
             end(session, end_reason::deleted, now);
         }
     }
-    return before - by_id_.size();
+    return before - sessions_.size();
 }
 
 bool session_table::poll(instant now) {
@@ -183,8 +183,8 @@ bool session_table::read_notices(instant now) {
 
 void session_table::handle(const notice& news, instant now) {
     if (const auto* crossed = std::get_if<limit_crossed>(&news)) {
-        if (const auto entry = sessions_.find(crossed->session); entry != sessions_.end()) {
-            check_limits(entry->second, nullptr, now);
+        if (auto* session = find(crossed->session)) {
+            check_limits(*session, nullptr, now);
         }
     } else if (const auto* wanted = std::get_if<neighbour_wanted>(&news)) {
         hops_.resolve(wanted->interface, wanted->address);
@@ -213,7 +213,7 @@ bool session_table::follow_routes() {
     if (!reroute_from_ && !std::exchange(routes_changed_, false)) {
         return false;
     }
-    auto entry = sessions_.lower_bound(reroute_from_.value_or(nullptr));
+    auto entry = sessions_.lower_bound(reroute_from_.value_or(0));
     for (std::size_t step = 0; step < steps_at_once && entry != sessions_.end(); ++step) {
         paths_.reroute(entry++->second);
     }

@@ -5,7 +5,6 @@
 #include <map>
 #include <optional>
 #include <set>
-#include <unordered_map>
 #include <vector>
 
 #include "common/config.hpp"
@@ -42,7 +41,7 @@ public:
 
 private:
     live_session& add(session_id id, instant now);
-    [[nodiscard]] live_session* find(session_id id) const;
+    [[nodiscard]] live_session* find(session_id id);
     [[nodiscard]] live_session* owner_of(const flow_key& key);
     void check_limits(live_session& session, const session_rules* new_rules, instant now);
     void check_marks_later(session_id id);
@@ -58,14 +57,12 @@ private:
     table_memory& memory_;
     rule_publisher publisher_;
     leg_paths paths_;
-    // By their meter, which is all that a worker knows of them.
-    std::map<const metered_session*, live_session> sessions_;
-    std::unordered_map<session_id, live_session*> by_id_;
+    std::map<session_id, live_session> sessions_;
     std::set<std::pair<instant, live_session*>> timers_;
     std::vector<session_event> events_;
     instant next_path_mtu_check_;
     // Sessions are rerouted a few at a time, and this one is next.
-    std::optional<const metered_session*> reroute_from_;
+    std::optional<session_id> reroute_from_;
     bool routes_changed_ = false;
 };
 

@@ -43,6 +43,12 @@ void state_reporter::sample(instant now) {
     }
 }
 
+bool state_reporter::are_workers_at_rest() const {
+    return std::ranges::equal(samples_, workers_, [](const load_sample& last, const worker& each) {
+        return last.load == 0 && last.busy_ns == each.counters().busy_ns.read();
+    });
+}
+
 void state_reporter::describe(link::State& state) const {
     const auto total = [&](auto pick) {
         std::uint64_t sum = 0;

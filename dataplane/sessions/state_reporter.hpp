@@ -16,6 +16,8 @@ public:
 
     // Call it often: it measures the load once a second.
     void sample(instant now);
+    // No packet has come for a second.
+    [[nodiscard]] bool are_workers_at_rest() const;
     void describe(link::State& state) const;
 
 private:

@@ -1,4 +1,5 @@
 import argparse
+import os
 import pathlib
 import re
 import signal
@@ -28,6 +29,8 @@ def main() -> None:
     if GENERATOR_CORE == PEER_CORE:
         parser.error("the benchmark needs two cores")
 
+    # Everything but a contender's forwarding thread, which moves itself, shares the generator's core.
+    os.sched_setaffinity(0, {GENERATOR_CORE})
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     print(re.findall(r"model name\s*: (.*)", pathlib.Path("/proc/cpuinfo").read_text())[0])
     with huge_pages(), Bench(arguments.rounds, arguments.seconds) as bench:

@@ -22,8 +22,7 @@ Figures = dict[str, Any]
 
 
 def program(name: str, **options: object) -> list[str]:
-    return ["taskset", "-c", str(GENERATOR_CORE), str(PROGRAMS / name),
-            *(f"{option}={value}" for option, value in options.items())]
+    return [str(PROGRAMS / name), *(f"{option}={value}" for option, value in options.items())]
 
 
 def figures_of(command: list[str]) -> Figures:

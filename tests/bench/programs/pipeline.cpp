@@ -35,6 +35,8 @@ struct loaded_relay {
         : kind(traffic),
           memory(false, session_table::bytes_for(sessions)),
           table(memory, rule_publisher::keys_for(sessions)) {
+        // It has no table to go back to.
+        hop.users = 1;
         hop.destination.store({*mac_address::parse("02:00:00:00:00:fe"), neighbour_state::permanent});
         for (std::uint32_t number = 0; number < sessions; ++number) {
             add(number);
@@ -52,10 +54,7 @@ struct loaded_relay {
             .carrier = kind == traffic_kind::udp      ? transport::gre_in_udp
                        : kind == traffic_kind::splice ? transport::tcp
                                                       : transport::keyed_gre};
-        return {.wanted = wanted,
-                .way = route{.mtu = 1500},
-                .key = key_of(wanted, party, layout.locals),
-                .hop = &hop};
+        return {.wanted = wanted, .route_mtu = 1500, .hop = &hop};
     }
 
     void add(std::uint32_t number) {
@@ -72,8 +71,8 @@ struct loaded_relay {
             }
         }
         for (const side from : both_sides) {
-            const auto& key = flow.legs[from].key;
             const rule& made = memory.create<rule>() = compile_rule(session, flow, from, layout);
+            const auto& key = made.key;
             table.put(made);
             directions.push_back(
                 {party_number(number, from == callee), party_number(number, from == caller),
