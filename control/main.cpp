@@ -1,14 +1,12 @@
-#include <future>
 #include <thread>
 
-#include <boost/asio/co_spawn.hpp>
-#include <boost/asio/use_future.hpp>
 #include <poll.h>
 
 #include "common/daemon.hpp"
 #include "common/log.hpp"
 #include "control/api/server.hpp"
 #include "control/metrics/exporter.hpp"
+#include "control/metrics/http_server.hpp"
 #include "control/service/relay.hpp"
 
 namespace mcrelay::control {
@@ -21,6 +19,11 @@ void wait_for_stop_signal() {
     }
 }
 
+awaitable<std::string> scrape(relay& core, const metrics::exporter& exporter) {
+    const auto state = co_await core.state();
+    co_return exporter.render(state);
+}
+
 void run(const config& settings) {
     const socket_claim claim(settings.control_socket());
     if (settings.ng_listen) {
@@ -28,22 +31,19 @@ void run(const config& settings) {
     }
     boost::asio::io_context loop(1);
     relay core(loop, settings);
-    metrics::exporter exporter;
+    metrics::exporter exporter(settings);
+    if (settings.metrics_listen) {
+        metrics::serve_http(loop, *settings.metrics_listen, [&] { return scrape(core, exporter); });
+    }
     api::server server(loop, settings, core, std::bind_front(&metrics::exporter::observe_request, &exporter));
 
-    // The servers wait for the loop as they stop, so it has a thread of its own and stops last.
+    // The server waits for the loop as it stops, so the loop has a thread of its own and stops last.
     const std::jthread loop_thread([&](const std::stop_token& stop) {
         const std::stop_callback on_stop(stop, [&] { loop.stop(); });
         loop.run();
     });
-    if (settings.metrics_listen) {
-        exporter.listen(*settings.metrics_listen, settings, [&] {
-            return boost::asio::co_spawn(loop, core.state(), boost::asio::use_future).get();
-        });
-    }
     log::info("serving the API on {}", settings.control_socket());
     wait_for_stop_signal();
-    exporter.stop();
     server.stop();
 }
 

@@ -12,10 +12,11 @@ mcrelayd = executable(
   'main.cpp',
   'metrics/exporter.cpp',
   'metrics/families.cpp',
+  'metrics/http_server.cpp',
   'service/call_turns.cpp',
   'service/dataplane_link.cpp',
   'service/naming.cpp',
   'service/relay.cpp',
-  dependencies: [api_proto, body, daemon, session, dependency('prometheus-cpp-pull', include_type: 'system')],
+  dependencies: [api_proto, body, daemon, session, dependency('prometheus-cpp-core', include_type: 'system')],
   install: true,
 )

@@ -1,4 +1,5 @@
 import re
+import socket
 
 from testbed.bodies import msrp_line, sdp
 from testbed.relay import ROOT
@@ -54,3 +55,14 @@ def test_every_metric_and_drop_reason_is_documented(bed):
     )
     documented = set(re.findall(r"^\| `(\w+)", manual, re.MULTILINE))
     assert documented == {name for name, _ in families} | set(bed.api.GetStats().drops)
+
+
+def test_a_silent_or_broken_client_does_not_hold_up_a_scrape(bed):
+    with bed.host.entered():
+        silent, broken, lost = (socket.create_connection(("127.0.0.1", 9464), timeout=15) for _ in range(3))
+    with silent, broken, lost:
+        broken.sendall(b"GET /" + b"x" * 20_000)
+        lost.sendall(b"GET /other HTTP/1.1\r\n\r\n")
+        assert lost.recv(100).startswith(b"HTTP/1.1 404")
+        assert bed.metrics()["mcrelay_ready"] == 1
+        assert silent.recv(1) == b""

@@ -1,4 +1,5 @@
 #include <atomic>
+#include <random>
 #include <string>
 #include <thread>
 #include <vector>
@@ -87,6 +88,30 @@ TEST(volume, a_refund_gives_back_bytes_and_no_marks) {
     const auto again = meter.admit(callee, 1000 - 1, warn_percent);
     EXPECT_TRUE(again.admitted);
     EXPECT_FALSE(again.crossed);
+}
+
+TEST(volume, a_lone_worker_counts_as_several_would_also_past_four_gibibytes) {
+    std::mt19937_64 random(1);
+    for (int round = 0; round < 200; ++round) {
+        const byte_count scale = round % 2 == 0 ? 1500 : 1'000'000'000;
+        volume_meter alone;
+        volume_meter shared;
+        for (int step = 0; step < 200; ++step) {
+            if (step % 50 == 0) {
+                const session_limits limits{.bytes = random() % (150 * scale),
+                                            .bytes_from = {random() % (100 * scale), unlimited}};
+                alone.set_limits(limits, warn_percent);
+                shared.set_limits(limits, warn_percent);
+            }
+            const side from = both_sides[random() % 2];
+            const byte_count size = random() % scale;
+            const auto expected = shared.admit(from, size, warn_percent);
+            const auto result = alone.admit_alone(from, size, warn_percent);
+            ASSERT_EQ(result.admitted, expected.admitted);
+            ASSERT_EQ(result.crossed, expected.crossed);
+            ASSERT_EQ(alone.read().bytes_from, shared.read().bytes_from);
+        }
+    }
 }
 
 // Four workers send until they are refused with `last_limit` set.
