@@ -89,13 +89,13 @@ struct loaded_relay {
     std::vector<direction> directions;
 };
 
-void run_pipeline(benchmark::State& state, traffic_kind kind) {
+void run_pipeline(benchmark::State& state, traffic_kind kind, std::uint16_t workers) {
     loaded_relay relay(kind, static_cast<std::uint32_t>(state.range(0)));
     const buffer_pool pool("frames", pool_shape);
     std::array<rte_mbuf*, burst_size> buffers{};
     rte_pktmbuf_alloc_bulk(pool.get(), buffers.data(), burst_size);
     mailbox notices;
-    stage_context context{relay.layout, relay.table, notices, 80};
+    stage_context context{relay.layout, relay.table, notices, 80, workers};
     const frame_shape shape(kind, frame_shape::smallest_payload);
 
     std::map<std::string, std::uint64_t> cycles;
@@ -141,12 +141,16 @@ void run_pipeline(benchmark::State& state, traffic_kind kind) {
 void register_all() {
     constexpr int packets = 8'000'000;
     for (const std::string name : {"keyed", "udp", "keyed-ipv6", "splice"}) {
-        auto* runs = benchmark::RegisterBenchmark(name.c_str(), run_pipeline, parse_kind(name));
+        auto* runs = benchmark::RegisterBenchmark(name.c_str(), run_pipeline, parse_kind(name), 1);
         runs->Iterations(packets / burst_size)->Arg(10'000)->Arg(100'000);
         if (name == "keyed") {
             runs->Arg(1)->Arg(1'000'000);
         }
     }
+    // Meters then take locked instructions, though nothing contends for them here.
+    benchmark::RegisterBenchmark("keyed, as one of several workers", run_pipeline, traffic_kind::keyed, 2)
+        ->Iterations(packets / burst_size)
+        ->Arg(10'000);
 }
 
 }  // namespace
