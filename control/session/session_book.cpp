@@ -205,6 +205,10 @@ void session_book::note_usage(session_id id, const session_usage& usage) {
 }
 
 void session_book::note(const session_event& event) {
+    // The dataplane took an answer whose reply was lost, and has now been told to forget it.
+    if (const auto* current = find(event.id); current != nullptr && !current->is_answered()) {
+        return;
+    }
     note_usage(event.id, event.usage);
     if (event.type == event_type::ended) {
         end(event.id, event.reason);

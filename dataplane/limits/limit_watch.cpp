@@ -1,6 +1,7 @@
 #include "dataplane/limits/limit_watch.hpp"
 
 #include <algorithm>
+#include <span>
 #include <utility>
 
 namespace mcrelay::dataplane {
@@ -15,10 +16,14 @@ std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant
                                              std::vector<session_event>& events) {
     auto [before, raised] = meter_->volume.set_limits(rules.limits, warn_percent_);
     // An old limit may have been crossed a moment ago.
+    const auto earlier_events = events.size();
     report(with_time_marks(before, now), now, events);
     time_spent_ms_ = time_used_ms(now);
     if (rules.limits.time_ms > time_limit_ms_) {
         raised |= bit_of(limit_kind::time);
+    }
+    for (auto& late : std::span(events).subspan(earlier_events)) {
+        late.usage.reached &= ~raised;
     }
     reported_.near &= ~raised;
     reported_.reached &= ~raised;

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <span>
+#include <utility>
 
 namespace mcrelay::dataplane {
 namespace {
@@ -45,6 +46,13 @@ std::optional<tcp_ledger::cost> tcp_ledger::assess(std::uint32_t sequence, std::
 bool tcp_ledger::may_resend(std::uint32_t size) const {
     constexpr byte_count young_allowance = 32'768;
     return resent_ + size <= std::min(charged_ * 8, young_allowance) + charged_ / 2;
+}
+
+bool tcp_ledger::take_spare_resend(instant now) {
+    if (now < next_spare_resend_) {
+        return false;
+    }
+    return std::exchange(next_spare_resend_, now + std::chrono::seconds(10)) != instant{};
 }
 
 void tcp_ledger::record(std::uint32_t sequence, cost paid) {

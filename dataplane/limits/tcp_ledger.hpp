@@ -25,6 +25,9 @@ public:
     // Empty for a segment beyond any TCP window, or one that would open too many gaps.
     [[nodiscard]] std::optional<cost> assess(std::uint32_t sequence, std::uint32_t size) const;
     [[nodiscard]] bool may_resend(std::uint32_t size) const;
+    // For a resend beyond the ration. One passes every ten seconds, so that a sender which has spent its
+    // ration on a long outage is not stuck for good.
+    [[nodiscard]] bool take_spare_resend(instant now);
     // Only with the cost that assess gave.
     void record(std::uint32_t sequence, cost paid);
 
@@ -55,6 +58,7 @@ private:
     std::size_t island_count_ = 0;
     // What has passed beyond next_, with a gap before each.
     std::array<range, most_gaps> islands_{};
+    instant next_spare_resend_{};
 };
 
 }  // namespace mcrelay::dataplane

@@ -63,7 +63,8 @@ void dispatcher::dispatch(burst& packets) {
         packets.add({.buffer = current->buffer,
                      .via = inner_entrance(current->match->from),
                      .frames = current->frames,
-                     .passes = static_cast<std::uint8_t>(current->passes + 1)});
+                     .passes = static_cast<std::uint8_t>(current->passes + 1),
+                     .vlan_priority = current->vlan_priority});
     }
 }
 

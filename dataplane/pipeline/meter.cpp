@@ -2,25 +2,36 @@
 #include "dataplane/pipeline/splice_connection.hpp"
 #include "dataplane/pipeline/stages.hpp"
 
-// The order is gate, time, rate, volume: only what passes all the others is counted.
+// The order is time, gate, rate, volume: only what passes all the others is counted.
 namespace mcrelay::dataplane {
 namespace {
 
-verdict charge(const rule& match, byte_count size, stage_context& context) {
-    auto& [meter, policer, id] = *match.session;
+// A tunnel packet with no payload costs no volume, but must not escape the rate.
+constexpr byte_count least_policed_size = 20;
+
+verdict police(const rule& match, byte_count size, instant now) {
     if (match.state == rule_state::gate_closed) [[unlikely]] {
         return drop(drop_reason::gate_closed);
     }
+    if (match.is_policed &&
+        !match.session->policer.admit(match.from, std::max(size, least_policed_size), now)) [[unlikely]] {
+        return drop(drop_reason::rate_limit);
+    }
+    return proceed;
+}
+
+verdict charge(const rule& match, byte_count size, stage_context& context) {
+    auto& meter = match.session->meter;
     if (context.now >= meter.deadline.load(std::memory_order_relaxed)) [[unlikely]] {
         return drop(drop_reason::time_limit);
     }
-    if (match.is_policed && !policer.admit(match.from, size, context.now)) [[unlikely]] {
-        return drop(drop_reason::rate_limit);
+    if (const auto policed = police(match, size, context.now); !policed.proceeds()) [[unlikely]] {
+        return policed;
     }
     const auto [admitted, crossed] = context.is_alone()
                                          ? meter.volume.admit_alone(match.from, size, context.warn_percent)
                                          : meter.volume.admit(match.from, size, context.warn_percent);
-    if (crossed && !context.control.notices.push(limit_crossed{id})) [[unlikely]] {
+    if (crossed && !context.control.notices.push(limit_crossed{match.session->id})) [[unlikely]] {
         context.control.lost_limit_notice = true;
     }
     return admitted ? proceed : drop(drop_reason::volume_limit);
@@ -33,13 +44,14 @@ verdict charge_payload(packet& current, const tcp_segment& segment, tcp_ledger& 
     if (!cost) [[unlikely]] {
         return drop(drop_reason::tcp_out_of_window);
     }
-    if (cost->resent > 0 && !ledger.may_resend(cost->resent)) [[unlikely]] {
+    if (cost->resent > 0 && !ledger.may_resend(cost->resent) && !ledger.take_spare_resend(context.now))
+        [[unlikely]] {
         return drop(drop_reason::tcp_resend_excess);
     }
-    if (cost->fresh > 0 || current.match->state == rule_state::gate_closed) {
-        if (const auto charged = charge(*current.match, cost->fresh, context); !charged.proceeds()) {
-            return charged;
-        }
+    const auto result = cost->fresh > 0 ? charge(*current.match, cost->fresh, context)
+                                        : police(*current.match, cost->resent, context.now);
+    if (!result.proceeds()) {
+        return result;
     }
     ledger.record(segment.first_byte(), *cost);
     current.volume = static_cast<std::uint16_t>(cost->fresh);

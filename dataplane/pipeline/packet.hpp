@@ -51,6 +51,8 @@ struct arrival {
     // The received frames that it stands for: more than one after reassembly.
     std::uint8_t frames = 1;
     std::uint8_t passes = 0;
+    // From the wire, and kept from pass to pass.
+    std::uint8_t vlan_priority = 0;
 };
 
 struct packet : arrival {
@@ -58,7 +60,6 @@ struct packet : arrival {
 
     // From parse_headers.
     interface_index interface = 0;
-    std::uint8_t vlan_priority = 0;
     std::uint8_t traffic_class = 0;
     std::uint8_t protocol = 0;
     bool is_ipv6 = false;

@@ -28,11 +28,11 @@ verdict parse_ethernet(packet& current, const topology& layout) {
         tag = read16(frame + ethernet_size);
         current.network += vlan_tag_size;
     }
-    current.vlan_priority = static_cast<std::uint8_t>(tag >> vlan_priority_shift);
     current.interface = 0;
     if (current.via != entrance::wire) [[unlikely]] {
         return proceed;
     }
+    current.vlan_priority = static_cast<std::uint8_t>(tag >> vlan_priority_shift);
     for (const auto& candidate : layout.interfaces) {
         if (candidate.port == current.port && candidate.vlan == (tag & 0xfffU)) {
             if (std::memcmp(frame, &candidate.mac, sizeof(mac_address)) == 0) [[likely]] {

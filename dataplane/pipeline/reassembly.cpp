@@ -13,6 +13,8 @@ namespace mcrelay::dataplane {
 namespace {
 
 constexpr unsigned bucket_entries = 8;
+// A waiting fragment keeps its traffic class in hash.usr, and its interface above that.
+constexpr unsigned interface_shift = 8;
 
 std::uint64_t ticks_of(instant time) {
     return static_cast<std::uint64_t>(time.time_since_epoch().count());
@@ -32,6 +34,14 @@ void cut_extension_headers(packet& current) {
     rte_pktmbuf_adj(current.buffer, cut);
     current.network += cut;
     write16(current.network + ipv6::payload_length, current.transport_size());
+}
+
+bool came_one_way(const rte_mbuf* whole) {
+    const auto* piece = whole;
+    while (piece != nullptr && piece->hash.usr >> interface_shift == whole->hash.usr >> interface_shift) {
+        piece = piece->next;
+    }
+    return piece == nullptr;
 }
 
 // A congestion mark on any fragment belongs to the whole (RFC 3168 section 5.3).
@@ -54,7 +64,7 @@ reassembly::reassembly(const topology& layout, const buffer_pool& large_buffers,
     : layout_(layout),
       large_buffers_(large_buffers),
       counters_(counters),
-      table_(rte_ip_frag_table_create(most_packets / 2, bucket_entries, most_packets,
+      table_(rte_ip_frag_table_create(most_fragments / 2, bucket_entries, most_fragments,
                                       ticks_of(instant(patience)), SOCKET_ID_ANY),
              rte_ip_frag_table_destroy),
       refused_(std::make_unique<rte_ip_frag_death_row>()) {
@@ -98,7 +108,9 @@ verdict reassembly::add_fragment(packet& current, instant now) {
     piece->l2_len = static_cast<std::uint64_t>(current.network - data_of(piece));
     piece->l3_len = static_cast<std::uint64_t>(current.transport_header - current.network) +
                     (current.is_ipv6 ? ipv6::fragment_header_size : 0);
-    piece->hash.usr = current.traffic_class;
+    piece->hash.usr = std::uint32_t{current.interface} << interface_shift | current.traffic_class;
+    make_room(now);
+    ++held_;
     counters_.waiting.add(1);
 
     rte_mbuf* whole = nullptr;
@@ -119,11 +131,22 @@ verdict reassembly::add_fragment(packet& current, instant now) {
     current.buffer = whole;
     current.frames = static_cast<std::uint8_t>(whole->nb_segs);
     counters_.waiting.subtract(current.frames);
+    held_ -= current.frames;
+    if (!came_one_way(whole)) {
+        return drop(drop_reason::wrong_interface);
+    }
     whole->ol_flags &= ~RTE_MBUF_F_RX_L4_CKSUM_MASK;
     restore_header(whole, current.is_ipv6);
     const verdict result = gather(current);
     // Fragments inside fragments.
     return result.next == fate::reassemble ? drop(drop_reason::bad_fragment) : result;
+}
+
+// The oldest give way, or a trickle of lone fragments would shut out every other session's.
+void reassembly::make_room(instant now) {
+    for (instant::duration age = patience / 2; held_ >= most_fragments; age /= 2) {
+        expire(now + patience - age + instant::duration(1));
+    }
 }
 
 void reassembly::expire(instant now) {
@@ -137,6 +160,7 @@ void reassembly::expire(instant now) {
 
 void reassembly::bury(drop_reason reason) {
     for (rte_mbuf* chain : std::span(refused_->row, std::exchange(refused_->cnt, 0))) {
+        held_ -= chain->nb_segs;
         counters_.waiting.subtract(chain->nb_segs);
         counters_.dropped(reason).add(chain->nb_segs);
         rte_pktmbuf_free(chain);

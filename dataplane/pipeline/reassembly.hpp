@@ -14,8 +14,7 @@ namespace mcrelay::dataplane {
 // whole packets. Each worker has its own, which relies on a NIC sending all fragments to one queue.
 class reassembly {
 public:
-    static constexpr unsigned most_packets = 256;
-    static constexpr unsigned most_fragments = RTE_LIBRTE_IP_FRAG_MAX_FRAG;
+    static constexpr unsigned most_fragments = 1024;
     static constexpr milliseconds patience{1000};
 
     reassembly(const topology& layout, const buffer_pool& large_buffers, worker_counters& counters);
@@ -36,11 +35,13 @@ private:
     void complete(packet& current, instant now);
     verdict gather(packet& current) const;
     verdict add_fragment(packet& current, instant now);
+    void make_room(instant now);
     void bury(drop_reason reason);
 
     const topology& layout_;
     const buffer_pool& large_buffers_;
     worker_counters& counters_;
+    unsigned held_ = 0;
     std::unique_ptr<rte_ip_frag_tbl, void (*)(rte_ip_frag_tbl*)> table_;
     std::unique_ptr<rte_ip_frag_death_row> refused_;
 };

@@ -60,9 +60,8 @@ public:
         return largest_segment_.load(std::memory_order_relaxed);
     }
 
-    // For the control thread, once no worker can reach the connection.
     [[nodiscard]] bool needs_reset() const { return phase_ != phase::unused && phase_ != phase::over; }
-    // What the other side expects next from this one.
+    // What the other side expects next from this one. The control thread may ask once no worker can.
     [[nodiscard]] std::uint32_t next_sequence(side from) const;
 
 private:

@@ -17,9 +17,7 @@ constexpr milliseconds between_chores{50};
 constexpr microseconds spin_before_sleep{200};
 constexpr microseconds longest_sleep{1000};
 
-static_assert(network::buffers_per_worker >=
-              waiting_room::capacity + std::size_t{reassembly::most_packets} * reassembly::most_fragments +
-                  1024);
+static_assert(network::buffers_per_worker >= waiting_room::capacity + reassembly::most_fragments + 1024);
 
 }  // namespace
 

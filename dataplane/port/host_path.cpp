@@ -72,10 +72,12 @@ std::size_t host_path::collect_from_host(std::size_t index) {
     std::size_t frames = 0;
     for (; frames < batch_size; ++frames) {
         rte_mbuf* buffer = network_.buffers.take();
-        const auto size = buffer == nullptr ? 0
-                                            : read(network_.hosts[index].descriptor(), data_of(buffer),
-                                                   rte_pktmbuf_tailroom(buffer));
-        if (size < static_cast<ssize_t>(ethernet_size)) {
+        // Without a buffer the frame is still taken, or this thread would be woken for it without end.
+        std::uint8_t scrap = 0;
+        const int device = network_.hosts[index].descriptor();
+        const auto size = buffer == nullptr ? read(device, &scrap, 1)
+                                            : read(device, data_of(buffer), rte_pktmbuf_tailroom(buffer));
+        if (buffer == nullptr || size < static_cast<ssize_t>(ethernet_size)) {
             rte_pktmbuf_free(buffer);
             break;
         }

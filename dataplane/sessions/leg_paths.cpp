@@ -24,7 +24,7 @@ bool leg_paths::find_route(live_leg& leg) const {
     return leg.hop != old_hop || leg.route_mtu != old_mtu;
 }
 
-live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old) const {
+live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old, bool is_connected) const {
     if (!layout_.locals.find(wanted.local) ||
         (wanted.carrier != transport::keyed_gre && !layout_.is_media_port(wanted.local_port))) {
         fail(error_kind::invalid_input, "{} is not one of the dataplane's media addresses",
@@ -36,8 +36,9 @@ live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old) const
                            old->wanted.latch.has_value() == wanted.latch.has_value();
     if (same_path) {
         live_leg leg = *old;
-        // A reopened latch goes on sending to the old place until it finds the new one.
-        leg.latch_open = leg.latch_open || old->wanted.latch != wanted.latch;
+        // A reopened latch goes on sending to the old place until it finds the new one. A live TCP
+        // connection cannot move, and would send no SYN to close the latch again.
+        leg.latch_open = leg.latch_open || (old->wanted.latch != wanted.latch && !is_connected);
         leg.wanted = wanted;
         return leg;
     }
@@ -56,11 +57,13 @@ std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
         const auto found = std::ranges::find(old_flows, rules.id, &live_flow::id);
         const live_flow* old = found == old_flows.end() ? nullptr : &*found;
         auto& flow = flows.emplace_back(live_flow{.id = rules.id, .connecting = rules.connecting});
-        for (const side party : both_sides) {
-            flow.legs[party] = plan_leg(rules.legs[party], old == nullptr ? nullptr : &old->legs[party]);
-        }
         if (rules.legs[caller].carrier == transport::tcp && old != nullptr) {
             flow.splice = old->splice;
+        }
+        const bool is_connected = flow.splice != nullptr && flow.splice->needs_reset();
+        for (const side party : both_sides) {
+            flow.legs[party] =
+                plan_leg(rules.legs[party], old == nullptr ? nullptr : &old->legs[party], is_connected);
         }
     }
     return flows;

@@ -31,7 +31,7 @@ public:
     std::vector<session_id> take_expired(instant now);
 
 private:
-    [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old) const;
+    [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old, bool is_connected) const;
     // True if that changed anything.
     bool find_route(live_leg& leg) const;
     template <typename Change>

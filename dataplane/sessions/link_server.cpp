@@ -55,7 +55,12 @@ private:
 
     void poll() {
         const auto now = monotonic_clock::now();
-        const bool more = parts_.sessions.poll(now);
+        bool more = false;
+        try {
+            more = parts_.sessions.poll(now);
+        } catch (const error& failure) {
+            log::error("{}", failure.what());
+        }
         parts_.reporter.sample(now);
         send_events();
         if (more || parts_.grace.is_pending()) {

@@ -170,8 +170,13 @@ bool session_table::poll(instant now) {
 bool session_table::read_notices(instant now) {
     std::array<notice, steps_at_once> room;
     const auto news = shared_.control.notices.pop(room);
-    for (const auto& item : news) {
-        handle(item, now);
+    try {
+        for (const auto& item : news) {
+            handle(item, now);
+        }
+    } catch (const error&) {
+        shared_.control.lost_limit_notice = true;
+        throw;
     }
     if (news.size() < room.size() && shared_.control.lost_limit_notice.exchange(false)) {
         for (auto entry = sessions_.begin(); entry != sessions_.end();) {

@@ -1,9 +1,10 @@
 """One server as the originating, controlling and terminating function."""
 
 import pytest
+from scapy.layers.l2 import Dot1Q, Ether
 
-from bed import refusal
-from parties import Leg
+from bed import ACCESS, refusal
+from parties import RELAY_MAC, Leg
 from testbed.bodies import MULTIPART, multipart, sdp, target_of, tunnel_line
 
 
@@ -55,6 +56,15 @@ def test_the_format_may_change_between_passes(bed):
         1: {"offerer": {"format": "TRANSPORT_GRE_IN_UDP"}, "answerer": {"format": "TRANSPORT_KEYED_GRE"}},
     }
     assert chain(bed, "keyed", named(bed, 2), formats=formats).works(size=1472)
+
+
+def test_vlan_priority_survives_the_passes(make_bed):
+    untagged = {**ACCESS, "name": "other", "addresses": ["198.51.100.1/24"]}
+    bed = make_bed(interface=[untagged, {**ACCESS, "vlan": 9}])
+    bed.host.ip(f"neighbour add 192.0.2.20 lladdr {bed.bob.mac} dev access")
+    call = chain(bed, "keyed", named(bed, 2))
+    bed.alice.send(Ether(dst=RELAY_MAC, src=bed.alice.mac) / Dot1Q(vlan=9, prio=6) / call.caller.packet())
+    assert bed.bob.receive()[0][Dot1Q].prio == 6
 
 
 def test_an_unnamed_second_pass_is_refused(bed):

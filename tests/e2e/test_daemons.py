@@ -1,3 +1,4 @@
+import concurrent.futures
 import contextlib
 import signal
 import stat
@@ -6,6 +7,7 @@ import subprocess
 import pytest
 
 from bed import ACCESS, Events, refusal
+from testbed.bodies import sdp, tunnel_line
 from testbed.relay import DAEMONS, PROGRAMS
 from testbed.waiting import wait_for
 
@@ -73,14 +75,21 @@ def test_a_dataplane_that_hangs_for_a_while_keeps_its_sessions(make_bed):
     bed = make_bed()
     call = bed.connect(max_bytes=1000)
     assert call.works()
+    ringing = bed.call()
+    ringing.offer(sdp("192.0.2.10", tunnel_line(5000)))
+    answer = sdp("192.0.2.20", tunnel_line(6000))
     dataplane = bed.relay.processes["mcrelay-dataplane"]
     dataplane.send_signal(signal.SIGSTOP)
     try:
-        assert refusal(lambda: call.limit(max_bytes=5000)).startswith("UNAVAILABLE: lost the dataplane")
+        with concurrent.futures.ThreadPoolExecutor() as threads:
+            requests = [lambda: call.limit(max_bytes=5000), lambda: ringing.answer(answer)]
+            for refused in threads.map(refusal, requests):
+                assert refused.startswith("UNAVAILABLE: lost the dataplane")
     finally:
         dataplane.send_signal(signal.SIGCONT)
     bed.relay.start()
     assert call.caller.send(packets=9) == {"forwarded": 8, "volume_limit": 1}
+    assert ringing.state() == "offered" and ringing.answer(answer).session.media
 
 
 def test_a_second_daemon_on_one_run_dir_is_refused(bed):

@@ -3,6 +3,7 @@ import dataclasses
 import re
 
 import pytest
+from scapy.layers.inet6 import IPv6, IPv6ExtHdrFragment, fragment6
 from scapy.layers.l2 import ARP, Dot1Q, Ether
 
 from bed import ACCESS, Bed, refusal
@@ -57,6 +58,14 @@ def test_an_answer_from_another_network_is_reached_by_its_route(gateway):
 def test_an_address_is_not_believed_on_another_network(gateway):
     call = gateway.connect("keyed")
     assert dataclasses.replace(call.caller, party=gateway.carol).send() == {"wrong_interface": 1}
+
+
+def test_a_fragment_from_another_network_is_not_merged_in(gateway):
+    call = gateway.connect("keyed", (gateway.alice, "2001:db8::10"), (gateway.bob, "2001:db8::20"))
+    header = IPv6(src="2001:db8::10", dst="2001:db8::1") / IPv6ExtHdrFragment(nh=47)
+    first, last = fragment6(header / bytes(call.caller.packet(1200).payload), 800)
+    gateway.alice.transmit(first)
+    assert gateway.carol.send(last, counted=2) == {"wrong_interface": 2}
 
 
 def test_a_pinned_leg_does_not_leave_by_another_interface(gateway):

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from bed import UNLIMITED, Events
+from parties import gre
 from testbed import bodies
 from testbed.waiting import wait_for
 
@@ -131,6 +132,14 @@ def test_the_rate_limit_polices_before_volume_is_counted(bed):
     assert [call.caller.send(), call.callee.send()] == [{"rate_limit": 1}] * 2
     call.limit(max_rate=UNLIMITED)
     assert call.caller.send(packets=500) == {"forwarded": 500}
+
+
+def test_empty_packets_do_not_escape_the_rate_limit(bed):
+    call = bed.connect(max_rate=8)
+    assert bed.alice.send(*[call.caller.wrap(gre(b"", call.caller.key))] * 5) == {
+        "forwarded": 1,
+        "rate_limit": 4,
+    }
 
 
 def test_the_gate_stops_traffic_by_hand(bed):

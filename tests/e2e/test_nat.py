@@ -72,7 +72,7 @@ def test_the_callee_can_latch_too(make_bed):
     assert call.works()
 
 
-def test_a_splice_latches_on_the_syn(bed):
+def test_a_splice_latches_on_the_syn_and_stays_through_a_re_invite(bed):
     call = bed.call()
     offered = call.offer(
         sdp(PRIVATE, msrp_line(9, "msrp://a:9/a;tcp", "actpass")), offerer={"latching": "LATCHING_ANY_SOURCE"}
@@ -91,3 +91,9 @@ def test_a_splice_latches_on_the_syn(bed):
     ] * 2
     assert bed.alice.receive()[0][TCP].dport == 4000
     assert send(bed.mallory, 4000, answered, "S") == {"no_session": 1}
+
+    assert send(bed.alice, 4000, answered, "A") == {"forwarded": 1}
+    call.offer(sdp(PRIVATE, msrp_line(9, "msrp://a:9/a;tcp", "actpass")), ("a", "b"))
+    call.answer(sdp(bed.bob.address, msrp_line(7000, "msrp://b:7000/b;tcp", "passive")))
+    assert send(bed.mallory, 4000, answered, "S") == {"no_session": 1}
+    assert send(bed.alice, 4000, answered, "A") == {"forwarded": 1}

@@ -118,21 +118,24 @@ def test_congestion_on_one_fragment_marks_the_whole(pcap_bed, family, field):
 
 def test_reassembly_is_bounded_in_memory_and_time(pcap_bed):
     call = connect(pcap_bed, "keyed", 0)
-    lone = [bytes(pcap_bed.alice.frame(split(call.caller.packet(100, id=n), 64)[0])) for n in range(300)]
+    lone = [bytes(pcap_bed.alice.frame(split(call.caller.packet(100, id=n), 64)[0])) for n in range(2, 1502)]
+    whole = split(call.caller.packet(1200), 800)
     before = pcap_bed.tally()
     for start in range(0, len(lone), 20):
         received = pcap_bed.api.GetStats().received_packets
         pcap_bed.alice.transmit(*lone[start:][:20])
         wait_for(lambda: pcap_bed.api.GetStats().received_packets >= received + 20, "the fragments")
-        assert pcap_bed.api.GetStats().waiting_packets <= 256
+        assert pcap_bed.api.GetStats().waiting_packets <= 1024
+    # The lone ones give way to it.
+    pcap_bed.alice.transmit(*whole)
+    call.callee.expect(size=1200)
     pcap_bed.check_books()
-    dropped = pcap_bed.tally() - before
-    assert dropped["fragment_timeout"] > 0 and dropped["fragment_timeout"] + dropped["bad_fragment"] == 300
+    assert pcap_bed.tally() - before == {"fragment_timeout": 1500, "forwarded": 2}
 
     first, last = split(call.caller.packet(1200), 800)
     last.frag -= 1
     assert pcap_bed.alice.send(first, last) == {"bad_fragment": 2}
-    assert call.show().used_bytes == 0
+    assert call.show().used_bytes == 1200
 
 
 def test_a_chain_of_buffers_is_forwarded(pcap_bed):

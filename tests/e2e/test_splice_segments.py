@@ -69,6 +69,11 @@ def test_resends_are_no_source_of_free_volume(bed):
     assert ends.used() == 1000
 
 
+def test_resends_are_held_to_the_rate(bed):
+    ends = Ends(bed, max_rate=8).establish()
+    assert [ends.alice(0, 100), ends.alice(0, 100)] == [{"forwarded": 1}, {"rate_limit": 1}]
+
+
 def test_acknowledgements_pass_while_data_is_blocked(bed):
     ends = Ends(bed, max_bytes=100).establish()
     assert [ends.alice(0, 101), ends.alice(), ends.bob("A")] == [{"volume_limit": 1}] + [{"forwarded": 1}] * 2

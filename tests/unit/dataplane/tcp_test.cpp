@@ -27,6 +27,17 @@ std::size_t gaps_in(const std::vector<char>& paid) {
     return gaps;
 }
 
+TEST(ledger, one_resend_beyond_the_ration_passes_every_ten_seconds) {
+    tcp_ledger ledger;
+    std::vector<int> passed_at;
+    for (int second = 1; second <= 35; ++second) {
+        if (ledger.take_spare_resend(instant(std::chrono::seconds(second)))) {
+            passed_at.push_back(second);
+        }
+    }
+    EXPECT_EQ(passed_at, (std::vector{11, 21, 31}));
+}
+
 TEST(ledger, agrees_with_a_bitmap_across_the_sequence_wrap) {
     constexpr std::size_t length = 2000, reach = 600, largest = 12;
     unsigned refusals = 0;
