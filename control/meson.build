@@ -3,6 +3,9 @@ subdir('session')
 subdir('api')
 subdir('cli')
 
+# glibc hands out the holes between a million sessions in turn, so each allocation would miss the cache.
+allocator = get_option('b_sanitize') == 'none' ? dependency('jemalloc') : []
+
 mcrelayd = executable(
   'mcrelayd',
   'api/event_streams.cpp',
@@ -17,6 +20,13 @@ mcrelayd = executable(
   'service/dataplane_link.cpp',
   'service/naming.cpp',
   'service/relay.cpp',
-  dependencies: [api_proto, body, daemon, session, dependency('prometheus-cpp-core', include_type: 'system')],
+  dependencies: [
+    allocator,
+    api_proto,
+    body,
+    daemon,
+    session,
+    dependency('prometheus-cpp-core', include_type: 'system'),
+  ],
   install: true,
 )

@@ -243,18 +243,17 @@ def lossless(bench: Bench) -> None:
     contenders = bench.with_peers(SMALL)
 
     def search(contender: Contender) -> float:
-        low, high, best = 0.0, contender.turn(1)["packets_per_second"], 0.0
-        for _ in range(5):
-            rate = (low + high) / 2
-            figures = contender.turn(1, rate=rate)
-            low, high, best = (
-                (low, rate, best) if figures["lost"] else (rate, high, figures["packets_per_second"])
-            )
-        return best
+        """From the top down: one stall of the machine would send a bisection the wrong way."""
+        highest = contender.turn(0.5)["packets_per_second"]
+        for share in (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.1):
+            figures = contender.turn(0.25, rate=highest * share)
+            if not figures["lost"]:
+                return float(figures["packets_per_second"])
+        return 0
 
     results = bench.interleave([functools.partial(search, each) for each in contenders])
     print_table(
-        f"The highest rate that lost nothing for a second, {SMALL:,} sessions",
+        f"The highest rate that lost nothing for 250 ms, {SMALL:,} sessions",
         ["", "Mpps"],
         [[each.name, spread(own, 1e6)] for each, own in zip(contenders, results)],
     )

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from testbed import bodies
 from testbed.waiting import wait_for
 
-from .rig import GATEWAY_MAC, GENERATOR_CORE, PEER_CORE, RELAY_MAC, Contender
+from .rig import GATEWAY_MAC, GENERATOR_CORE, PEER_CORE, RELAY_MAC, Contender, Figures
 
 DIRECTION = struct.Struct("=IIII")
 VSWITCHD = "/usr/lib/openvswitch-switch-dpdk/ovs-vswitchd-dpdk"
@@ -121,8 +121,6 @@ class OpenVSwitch(Contender):
         )
         self.tool("ovs-ofctl", "add-flow", "wire", "in_port=1,actions=LOCAL")
         self.tool("ovs-ofctl", "add-flow", "wire", "in_port=LOCAL,actions=1")
-        # The limit would otherwise start at 10,000 and creep up.
-        self.tool(*self.control("upcall/set-flow-limit", "1000000"))
         self.tool(*self.control("tnl/neigh/aging", "3600"))
         self.tool(*self.control("tnl/neigh/set", "wire", "192.0.2.254", GATEWAY_MAC))
         (self.folder / "flows").write_text(
@@ -146,8 +144,18 @@ class OpenVSwitch(Contender):
             check=True,
             timeout=600,
         )
+        # Revalidating would take the generator's core, and throw flows out of the fast path when slow.
+        self.tool(*self.control("revalidator/pause"))
+        self.tool(*self.control("upcall/set-flow-limit", "1000000"))
         self.freeze()
         return self
+
+    def generate(self, seconds: float, sizes: str = "small", rate: float = 0) -> Figures:
+        figures = super().generate(seconds, sizes, rate)
+        misses = int(re.findall(r"missed:(\d+)", self.tool(*self.control("dpctl/show")))[0])
+        if misses > 2 * self.sessions + 100:
+            raise RuntimeError(f"Open vSwitch lost flows from its fast path: {misses} misses")
+        return figures
 
     def tune(self) -> str:
         """Which flow cache is fastest depends on the number of flows, so each gets a trial."""
@@ -162,15 +170,13 @@ class OpenVSwitch(Contender):
             )
 
         def trial(cache: str) -> float:
-            use(cache)
-            return float(self.generate(1)["packets_per_second"])
+            with self.running():
+                use(cache)
+            return float(self.turn(1)["packets_per_second"])
 
+        best = max(self.CACHES, key=trial)
         with self.running():
-            best = max(self.CACHES, key=trial)
             use(best)
-            cached = re.findall(r"flows: (\d+)", self.tool(*self.control("dpctl/show")))
-        if int(cached[0]) < 2 * self.sessions:
-            raise RuntimeError(f"Open vSwitch has only {cached[0]} flows in its fast path")
         return best
 
 
