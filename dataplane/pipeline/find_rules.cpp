@@ -6,10 +6,7 @@ namespace mcrelay::dataplane {
 namespace {
 
 [[gnu::noinline]] verdict search(packet& current, const rule_table& rules) {
-    flow_key any_source = current.key;
-    any_source.remote = {};
-    current.match = rules.find(current.key);
-    current.match = current.match != nullptr ? current.match : rules.find(any_source);
+    current.match = rules.find_for_packet(current.key);
     if (current.match != nullptr) {
         return proceed;
     }

@@ -35,6 +35,14 @@ const rule* rule_table::find(const flow_key& key) const {
     return search(key).found;
 }
 
+const rule* rule_table::find_for_packet(flow_key key) const {
+    if (const rule* exact = find(key)) {
+        return exact;
+    }
+    key.remote = {};
+    return find(key);
+}
+
 void rule_table::put(const rule& value) {
     if (const auto old = search(value.key); old.found != nullptr) {
         buckets_[old.bucket].rules[old.slot].store(&value, std::memory_order_release);

@@ -35,6 +35,8 @@ public:
     }
 
     [[nodiscard]] const rule* find(const flow_key& key) const;
+    // Failing the key's own rule, that of a latch which is open to any address.
+    [[nodiscard]] const rule* find_for_packet(flow_key key) const;
 
     // Adds or replaces. The caller keeps within the capacity.
     void put(const rule& value);

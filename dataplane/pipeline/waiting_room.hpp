@@ -23,7 +23,6 @@ public:
 
     // False if it has waited too long, or there is no room for it.
     [[nodiscard]] bool admit(const packet& current, instant now);
-    [[nodiscard]] bool empty() const { return waiting_.empty(); }
     // Oldest first. Valid until the next call.
     const std::vector<arrival>& take_all();
 

@@ -31,8 +31,7 @@ live_session* session_table::find(session_id id) {
     return found == sessions_.end() ? nullptr : &found->second;
 }
 
-live_session* session_table::owner_of(const flow_key& key) {
-    const rule* match = shared_.rules.find(key);
+live_session* session_table::owner_of(const rule* match) {
     return match == nullptr ? nullptr : find(match->session->id);
 }
 
@@ -194,15 +193,11 @@ void session_table::handle(const notice& news, instant now) {
     } else if (const auto* wanted = std::get_if<neighbour_wanted>(&news)) {
         hops_.resolve(wanted->interface, wanted->address);
     } else if (const auto* icmp = std::get_if<icmp_error>(&news)) {
-        if (auto* session = owner_of(icmp->key)) {
+        if (auto* session = owner_of(shared_.rules.find(icmp->key))) {
             paths_.note(*session, *icmp, now);
         }
     } else if (const auto* candidate = std::get_if<latch_candidate>(&news)) {
-        flow_key any_source = candidate->key;
-        any_source.remote = {};
-        auto* session = owner_of(candidate->key);
-        session = session == nullptr ? owner_of(any_source) : session;
-        if (session != nullptr) {
+        if (auto* session = owner_of(shared_.rules.find_for_packet(candidate->key))) {
             paths_.latch(*session, *candidate);
         }
         ++shared_.control.path_changes;

@@ -42,7 +42,7 @@ public:
 private:
     live_session& add(session_id id, instant now);
     [[nodiscard]] live_session* find(session_id id);
-    [[nodiscard]] live_session* owner_of(const flow_key& key);
+    [[nodiscard]] live_session* owner_of(const rule* match);
     void check_limits(live_session& session, const session_rules* new_rules, instant now);
     void check_marks_later(session_id id);
     void end(live_session& session, end_reason reason, instant now);
