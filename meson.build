@@ -26,6 +26,8 @@ spdlog = dependency('spdlog', include_type: 'system')
 protobuf = dependency('protobuf', include_type: 'system')
 cli11 = dependency('CLI11', include_type: 'system')
 protoc = find_program('protoc')
+# glibc hands out the holes between a million sessions in turn, so each allocation would miss the cache.
+allocator = get_option('b_sanitize') == 'none' ? dependency('jemalloc') : []
 
 subdir('common')
 subdir('control')

@@ -3,9 +3,6 @@ subdir('session')
 subdir('api')
 subdir('cli')
 
-# glibc hands out the holes between a million sessions in turn, so each allocation would miss the cache.
-allocator = get_option('b_sanitize') == 'none' ? dependency('jemalloc') : []
-
 mcrelayd = executable(
   'mcrelayd',
   'api/event_streams.cpp',

@@ -63,6 +63,6 @@ mcrelay_dataplane = executable(
   'main.cpp',
   'sessions/link_server.cpp',
   'sessions/state_reporter.cpp',
-  dependencies: [daemon, fast_path],
+  dependencies: [allocator, daemon, fast_path],
   install: true,
 )
