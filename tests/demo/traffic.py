@@ -7,8 +7,8 @@ import socket
 import subprocess
 from collections.abc import Iterator
 
-from testbed.bodies import target_of
-from testbed.msrp_client import MsrpClient, path_of
+from testbed.bodies import path_of, target_of
+from testbed.msrp_peer import MsrpPeer
 from testbed.tunnel_client import TunnelClient
 
 from .stage import Call, Stage
@@ -72,7 +72,10 @@ def send_by_msrp(stage: Stage, call: Call, file: bytes) -> tuple[int, bytes]:
     dialled, listening = target_of(call.answer_for_alice), target_of(call.answer)
     with (connection(stage, (dialled.address, dialled.port), (listening.address, listening.port)) as ends,
           concurrent.futures.ThreadPoolExecutor() as pool):
-        alice = MsrpClient(ends[0], path_of(call.offer), path_of(call.answer_for_alice))
-        bob = MsrpClient(ends[1], path_of(call.answer), path_of(call.offer_for_bob))
+        alice = MsrpPeer(ends[0], path_of(call.offer), path_of(call.answer_for_alice))
+        bob = MsrpPeer(ends[1], path_of(call.answer), path_of(call.offer_for_bob))
         received = pool.submit(bob.receive)
-        return alice.send(file, "application/vnd.3gpp.mcdata-file"), received.result()
+        status = alice.send(file, content_type="application/vnd.3gpp.mcdata-file")
+        if status != 200:
+            raise RuntimeError(f"Bob answered a SEND with {status}")
+        return received.result().chunks, received.result().body

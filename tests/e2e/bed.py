@@ -45,6 +45,7 @@ class Bed:
         self.api = Api(self.relay.socket)
         self.alice = Party(self, "alice", "192.0.2.10", "2001:db8::10")
         self.bob = Party(self, "bob", "192.0.2.20", "2001:db8::20")
+        self.hosts = {}
 
     def close(self):
         self.api.close()
@@ -167,12 +168,20 @@ class Events:
             self._events.put(failure)
 
     def next(self):
-        """Leaves the whole event in `last`, and returns it in brief: "limit_near volume", "ended idle"."""
+        """Leaves the whole event in `last`, and returns it in brief: "ended idle", "member_left bob"."""
         self.last = self._events.get(timeout=15)
         if isinstance(self.last, grpc.RpcError):
             raise self.last
         event = MessageToDict(self.last)
-        return f"{word(event['type'])} {word(event.get('limit') or event['session']['endReason'])}"
+        cause = event.get("limit") or event["session"].get("endReason")
+        about = self.last.member.name or (word(cause) if cause else "")
+        return f"{word(event['type'])} {about}".strip()
+
+    def until(self, brief):
+        """Passes over other events, and returns the whole of this one."""
+        while self.next() != brief:
+            pass
+        return self.last
 
     def until_ended(self):
         seen = [self.next()]

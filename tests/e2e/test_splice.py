@@ -7,24 +7,15 @@ import socket
 
 import pytest
 
+from messaging import HOSTS, add_hosts
 from testbed import bodies
 from testbed.waiting import wait_for
 
-ADDRESSES = {"carol": ("192.0.2.30", "2001:db8::30"), "dave": ("192.0.2.40", "2001:db8::40")}
-
-
-@pytest.fixture(scope="module")
-def hosts(shared_bed):
-    made = {name: shared_bed.network.add_host(name) for name in ADDRESSES}
-    for name, (v4, v6) in ADDRESSES.items():
-        shared_bed.network.plug(made[name], "eth0", (f"{v4}/24", f"{v6}/64"), mtu=9216)
-    return made
-
 
 @pytest.fixture
-def splice(bed, hosts):
+def splice(bed):
     with contextlib.ExitStack() as sockets:
-        yield lambda **options: Splice(bed, hosts, sockets, **options)
+        yield lambda **options: Splice(bed, add_hosts(bed), sockets, **options)
 
 
 class Splice:
@@ -32,7 +23,7 @@ class Splice:
 
     def __init__(self, bed, hosts, sockets, families=(0, 0), setup="passive", passes=1, **limits):
         self.hosts, self.sockets = hosts, sockets
-        self.addresses = {name: ADDRESSES[name][family] for name, family in zip(ADDRESSES, families)}
+        self.addresses = {name: HOSTS[name][family] for name, family in zip(HOSTS, families)}
         self.client, self.server = ("carol", "dave") if setup == "passive" else ("dave", "carol")
         self.listener = self.open(self.server)
         self.listener.listen()
