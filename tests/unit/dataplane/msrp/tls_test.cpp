@@ -95,19 +95,20 @@ struct tls : testing::Test {
     ~tls() override { fs::remove_all(folder); }
 
     // By renaming, as two writes within one tick of the clock could look the same.
-    std::string put(const std::string& name, const std::string& content) {
+    std::string put(const std::string& name, const std::string& content) const {
         std::ofstream(folder / "draft", std::ios::binary) << content;
         fs::rename(folder / "draft", folder / name);
         return folder / name;
     }
 
-    tls_files files(const std::string& certificate, const std::string& key, const std::string& ca = "") {
+    tls_files files(const std::string& certificate, const std::string& key,
+                    const std::string& ca = "") const {
         return {.certificate = put("cert", certificate),
                 .private_key = put("key", key),
                 .ca = ca.empty() ? "" : put("ca", ca)};
     }
 
-    tls_identity identity_of(const test_certificate& own, const std::string& ca = "") {
+    tls_identity identity_of(const test_certificate& own, const std::string& ca = "") const {
         return tls_identity(files(own.pem(), own.key_pem(), ca));
     }
 
