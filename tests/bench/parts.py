@@ -301,9 +301,3 @@ def pipeline(bench: Bench) -> None:
     print_table(
         "The pipeline without a port: time-stamp cycles for each packet", ["", "Sessions", *stages], rows
     )
-
-
-PARTS = {
-    part.__name__: part
-    for part in (rates, formats, sizes, churn, scale, idle, latency, lossless, veth, pipeline)
-}

@@ -5,6 +5,7 @@ import pathlib
 import re
 import time
 import urllib.request
+from typing import Self
 
 from testbed.relay import Relay, Table
 
@@ -24,8 +25,8 @@ class Product(Contender):
     def __init__(self, sessions: int, kind: str = "keyed") -> None:
         super().__init__(NAMES[kind], sessions, kind)
 
-    def start(self, device: str = "", core: int = PEER_CORE) -> "Product":
-        settings: Table = {
+    def settings(self, device: str, core: int) -> Table:
+        return {
             "dataplane": {
                 "cores": [core],
                 "huge_pages": True,
@@ -42,7 +43,9 @@ class Product(Contender):
                 }
             ],
         }
-        self.relay = self.enter_context(Relay(self.host, settings)).start()
+
+    def start(self, device: str = "", core: int = PEER_CORE) -> Self:
+        self.relay = self.enter_context(Relay(self.host, self.settings(device, core))).start()
         self.processes = list(self.relay.processes.values())
         self.callback(self.thaw)
         self.host.ip(*(f"neighbour add {gateway} lladdr {GATEWAY_MAC} dev access" for gateway in GATEWAYS))

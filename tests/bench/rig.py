@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import pathlib
 import signal
 import subprocess
@@ -44,6 +45,12 @@ def huge_pages() -> Iterator[None]:
         HUGE_PAGES.write_text(str(before))
 
 
+def signal_group(process: subprocess.Popen[bytes], number: int) -> None:
+    """Reaches the children too of a process that was started in a session of its own."""
+    if process.returncode is None:
+        os.killpg(process.pid, number)
+
+
 class Contender(contextlib.ExitStack):
     """A forwarder on the peer's core. It is frozen between its turns, so that it keeps its sessions
     and takes no time from the others."""
@@ -67,7 +74,7 @@ class Contender(contextlib.ExitStack):
             process = subprocess.Popen(self.host.command(*command), stdin=subprocess.DEVNULL, stdout=log,
                                        stderr=log, start_new_session=True)
         self.callback(process.wait)
-        self.callback(process.kill)
+        self.callback(signal_group, process, signal.SIGKILL)
         self.processes.append(process)
 
     def freeze(self) -> None:
@@ -78,7 +85,7 @@ class Contender(contextlib.ExitStack):
 
     def _signal(self, number: int) -> None:
         for process in self.processes:
-            process.send_signal(number)
+            signal_group(process, number)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:

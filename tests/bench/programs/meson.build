@@ -8,5 +8,6 @@ alias_target(
   programs,
   executable('generator', 'generator.cpp', 'generator_port.cpp', dependencies: [traffic, dpdk]),
   executable('signalling', 'signalling.cpp', dependencies: [traffic, api_proto]),
+  executable('msrp_load', 'msrp_load.cpp', 'msrp_party.cpp', 'tcp_stream.cpp', dependencies: common),
   executable('pipeline', 'pipeline.cpp', dependencies: [traffic, fast_path, dependency('benchmark', include_type: 'system')]),
 )
