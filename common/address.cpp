@@ -45,16 +45,19 @@ bool ip_address::is_unspecified() const {
     return std::ranges::all_of(bytes(), [](std::uint8_t byte) { return byte == 0; });
 }
 
-bool ip_address::is_routable_unicast() const {
+bool ip_address::is_loopback() const {
+    return is_v4() ? bytes()[0] == 127 : word(0) == 0 && word(1) == 1ULL << 56U;
+}
+
+bool ip_address::is_link_local() const {
     const auto wire = bytes();
-    if (is_v4()) {
-        const bool link_local = wire[0] == 169 && wire[1] == 254;
-        return wire[0] != 0 && wire[0] != 127 && wire[0] < 224 && !link_local;
-    }
-    const bool link_local = wire[0] == 0xfe && (wire[1] & 0xc0U) == 0x80;
-    const bool unspecified_or_loopback =
-        std::ranges::all_of(wire.first(15), [](std::uint8_t byte) { return byte == 0; }) && wire[15] <= 1;
-    return wire[0] != 0xff && !link_local && !unspecified_or_loopback;
+    return is_v4() ? wire[0] == 169 && wire[1] == 254 : wire[0] == 0xfe && (wire[1] & 0xc0U) == 0x80;
+}
+
+bool ip_address::is_routable_unicast() const {
+    const auto first = bytes()[0];
+    const bool is_unicast = is_v4() ? first != 0 && first < 224 : first != 0xff && !is_unspecified();
+    return is_unicast && !is_loopback() && !is_link_local();
 }
 
 std::optional<ip_prefix> ip_prefix::parse(std::string_view text) {

@@ -58,6 +58,8 @@ public:
     [[nodiscard]] std::string to_string() const;
 
     [[nodiscard]] bool is_unspecified() const;
+    [[nodiscard]] bool is_loopback() const;
+    [[nodiscard]] bool is_link_local() const;
     // False for unspecified, loopback, link-local, multicast and broadcast addresses.
     [[nodiscard]] bool is_routable_unicast() const;
 

@@ -8,6 +8,7 @@
 
 #include "common/config_interfaces.hpp"
 #include "common/config_keys.hpp"
+#include "common/config_msrp.hpp"
 #include "common/config_text.hpp"
 #include "common/config_toml.hpp"
 #include "common/error.hpp"
@@ -189,6 +190,7 @@ config parse_config(std::string_view bytes, const std::string& file_name) {
     result.dataplane = read_dataplane(table("dataplane"));
     result.interfaces = read_interfaces(table("interface"));
     result.media = read_media(table("media"));
+    result.msrp = read_msrp(table("msrp"), table("media"), result.media);
     result.limits = read_limits(table("limits"));
     result.timeouts = read_timeouts(table("timeouts"));
     result.metrics_listen = read_listen(table("metrics"));

@@ -55,6 +55,27 @@ struct media_config {
     latching latch = latching::off;
 };
 
+struct msrp_config {
+    std::uint16_t port = 2855;
+    // Kernel addresses to use instead of the interfaces', at most one of each family.
+    std::vector<ip_address> addresses;
+    bool allow_local_peers = false;
+    std::string certificate;
+    std::string private_key;
+    std::string ca;
+    milliseconds bind_timeout{10'000};
+    milliseconds timeout{30'000};
+    byte_count member_backlog = 16U << 20U;
+    std::uint32_t max_connections = 10'000;
+    // For each worker.
+    std::uint32_t packets_per_second = 500'000;
+
+    [[nodiscard]] bool may_connect_to(const ip_address& address) const {
+        return address.is_routable_unicast() ||
+               (allow_local_peers && (address.is_loopback() || address.is_link_local()));
+    }
+};
+
 struct limits_config {
     session_limits defaults;
     unsigned warn_percent = 80;
@@ -76,6 +97,7 @@ struct config {
     dataplane_config dataplane;
     std::vector<interface_config> interfaces;
     media_config media;
+    msrp_config msrp;
     limits_config limits;
     timeouts_config timeouts;
     std::optional<ip_endpoint> metrics_listen;

@@ -16,6 +16,7 @@ enum class error_kind {
     no_capacity,
     wrong_state,
     unsupported,
+    over_limit,
     unavailable,
     system,
 };

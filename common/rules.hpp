@@ -6,12 +6,11 @@
 
 #include "common/address.hpp"
 #include "common/limits.hpp"
+#include "common/message_rules.hpp"
 #include "common/units.hpp"
 
 // What mcrelayd tells the dataplane about a session, and what it hears back.
 namespace mcrelay {
-
-using session_id = std::uint64_t;
 
 enum class transport : std::uint8_t { keyed_gre, gre_in_udp, tcp };
 
@@ -58,6 +57,7 @@ struct flow_rules {
 struct session_rules {
     session_id id = 0;
     std::vector<flow_rules> flows;
+    message_rules messages;
     session_limits limits;
     per_side<bool> gate_closed{};
     std::uint64_t idle_ms = unlimited;
@@ -111,6 +111,7 @@ struct session_report {
     session_id id = 0;
     session_usage usage;
     std::vector<flow_report> flows;
+    std::vector<member_report> members;
 };
 
 enum class end_reason : std::uint8_t {
@@ -123,7 +124,22 @@ enum class end_reason : std::uint8_t {
     dataplane_lost,
 };
 
-enum class event_type : std::uint8_t { limit_near, limit_reached, ended };
+enum class event_type : std::uint8_t {
+    limit_near,
+    limit_reached,
+    ended,
+    member_joined,
+    member_ready,
+    member_dropped,
+    member_left,
+    delivery_failed,
+    leg_connected,
+    leg_disconnected,
+};
+
+constexpr bool is_about_a_limit(event_type type) {
+    return type == event_type::limit_near || type == event_type::limit_reached;
+}
 
 struct session_event {
     session_id id = 0;
@@ -131,6 +147,8 @@ struct session_event {
     limit_kind limit = limit_kind::volume;
     end_reason reason = end_reason::deleted;
     session_usage usage;
+    // The one that it is about, or at the end all of them.
+    std::vector<member_report> members;
 };
 
 }  // namespace mcrelay

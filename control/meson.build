@@ -17,6 +17,7 @@ mcrelayd = executable(
   'service/dataplane_link.cpp',
   'service/naming.cpp',
   'service/relay.cpp',
+  'service/relay_members.cpp',
   dependencies: [
     allocator,
     api_proto,
@@ -25,5 +26,7 @@ mcrelayd = executable(
     session,
     dependency('prometheus-cpp-core', include_type: 'system'),
   ],
+  # GCC 12 takes the allocator of Asio's coroutines for a mismatch.
+  cpp_args: '-Wno-mismatched-new-delete',
   install: true,
 )

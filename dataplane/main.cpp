@@ -23,7 +23,8 @@ void run(const config& settings) {
     grace_periods grace(worker_count);
     mailbox notices;
     const fast_path shared{interfaces, host, rules, grace, notices};
-    session_table sessions(settings, shared, hops, memory);
+    msrp::switchboard messages(settings);
+    session_table sessions(settings, shared, hops, memory, messages);
 
     // Last, so that they stop before anything that they read is gone.
     std::deque<worker> workers;
@@ -31,7 +32,7 @@ void run(const config& settings) {
         workers.emplace_back(index, settings, shared);
     }
     state_reporter reporter(settings, shared, workers);
-    serve_link(settings, {sessions, hops, grace, reporter});
+    serve_link(settings, {sessions, messages, hops, grace, reporter});
 }
 
 }  // namespace

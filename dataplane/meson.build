@@ -14,6 +14,36 @@ limits_library = static_library(
 )
 limits = declare_dependency(link_with: limits_library, dependencies: common)
 
+msrp_library = static_library(
+  'msrp',
+  'msrp/backlog.cpp',
+  'msrp/connection.cpp',
+  'msrp/directory.cpp',
+  'msrp/frame_head.cpp',
+  'msrp/frame_reader.cpp',
+  'msrp/frame_writer.cpp',
+  'msrp/ice.cpp',
+  'msrp/inbox.cpp',
+  'msrp/layers.cpp',
+  'msrp/leg.cpp',
+  'msrp/outbox.cpp',
+  'msrp/parcel.cpp',
+  'msrp/room_members.cpp',
+  'msrp/room_messages.cpp',
+  'msrp/sockets.cpp',
+  'msrp/switchboard.cpp',
+  'msrp/tcp_server.cpp',
+  'msrp/tls_identity.cpp',
+  'msrp/tls_stream.cpp',
+  dependencies: [
+    asio,
+    limits,
+    dependency('libre', include_type: 'system'),
+    dependency('openssl', include_type: 'system'),
+  ],
+)
+msrp = declare_dependency(link_with: msrp_library, dependencies: limits)
+
 stages_library = static_library(
   'stages',
   'pipeline/check_paths.cpp',
@@ -56,7 +86,7 @@ fast_path_library = static_library(
   link_whole: stages_library,
   dependencies: [limits, dpdk, libnl, asio],
 )
-fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, dpdk, libnl, threads])
+fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, msrp, dpdk, libnl, threads])
 
 mcrelay_dataplane = executable(
   'mcrelay-dataplane',

@@ -1,23 +1,9 @@
 #include "common/link/codec.hpp"
 
-#include <limits>
-
-#include "common/error.hpp"
+#include "common/link/fields.hpp"
 
 namespace mcrelay::link {
 namespace {
-
-void require(bool holds, std::string_view what) {
-    if (!holds) {
-        fail(error_kind::invalid_input, "the other daemon sent a bad {}", what);
-    }
-}
-
-template <typename Small>
-Small narrow(std::uint32_t value, Small largest = std::numeric_limits<Small>::max()) {
-    require(value <= static_cast<std::uint32_t>(largest), "number");
-    return static_cast<Small>(value);
-}
 
 void encode_leg(const leg_rules& leg, Leg& message) {
     message.set_carrier(static_cast<std::uint32_t>(leg.carrier));
@@ -94,10 +80,30 @@ leg_report decode_leg_report(const LegReport& message) {
     return leg;
 }
 
+template <typename Message>
+void encode_members(const std::vector<member_report>& members, Message& message) {
+    for (const auto& member : members) {
+        encode(member, *message.add_members());
+    }
+}
+
+template <typename Message>
+std::vector<member_report> decode_members(const Message& message) {
+    std::vector<member_report> members;
+    for (const auto& member : message.members()) {
+        members.push_back(decode(member));
+    }
+    return members;
+}
+
 }  // namespace
 
 std::string shared_settings(const config& settings) {
-    auto text = fmt::format("ports {}-{}", settings.media.first_port, settings.media.last_port);
+    auto text = fmt::format("ports {}-{}, MSRP {}", settings.media.first_port, settings.media.last_port,
+                            settings.msrp.port);
+    for (const auto& address : settings.msrp.addresses) {
+        text += " " + address.to_string();
+    }
     for (const auto& interface : settings.interfaces) {
         text += ", " + interface.name;
         for (const auto& prefix : interface.addresses) {
@@ -135,12 +141,16 @@ void encode(const session_rules& rules, Rules& message) {
     message.set_max_rate(rules.limits.rate);
     message.set_idle_ms(rules.idle_ms);
     message.set_grace_ms(rules.grace_ms);
+    if (!rules.messages.empty()) {
+        encode(rules.messages, *message.mutable_messages());
+    }
 }
 
 session_rules decode(const Rules& message) {
     require(message.senders_size() == 2, "number of senders");
     session_rules rules{
         .id = message.id(),
+        .messages = decode(message.messages()),
         .limits = {.bytes = message.max_bytes(),
                    .time_ms = message.max_time_ms(),
                    .message_bytes = message.max_message_bytes(),
@@ -162,6 +172,7 @@ session_rules decode(const Rules& message) {
 void encode(const session_report& report, Report& message) {
     message.set_id(report.id);
     encode_usage(report.usage, *message.mutable_usage());
+    encode_members(report.members, message);
     for (const auto& flow : report.flows) {
         auto& flow_message = *message.add_flows();
         flow_message.set_id(flow.id);
@@ -178,7 +189,8 @@ void encode(const session_report& report, Report& message) {
 }
 
 session_report decode(const Report& message) {
-    session_report report{.id = message.id(), .usage = decode_usage(message.usage())};
+    session_report report{
+        .id = message.id(), .usage = decode_usage(message.usage()), .members = decode_members(message)};
     for (const auto& flow : message.flows()) {
         require(flow.legs_size() == 2, "number of legs");
         report.flows.push_back(
@@ -193,15 +205,17 @@ void encode(const session_event& event, Event& message) {
     message.set_limit(static_cast<std::uint32_t>(event.limit));
     message.set_reason(static_cast<std::uint32_t>(event.reason));
     encode_usage(event.usage, *message.mutable_usage());
+    encode_members(event.members, message);
 }
 
 session_event decode(const Event& message) {
     return {
         .id = message.session(),
-        .type = narrow(message.type(), event_type::ended),
+        .type = narrow(message.type(), event_type::leg_disconnected),
         .limit = narrow(message.limit(), limit_kind::time),
         .reason = narrow(message.reason(), end_reason::dataplane_lost),
         .usage = decode_usage(message.usage()),
+        .members = decode_members(message),
     };
 }
 

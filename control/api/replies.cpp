@@ -13,10 +13,14 @@ constexpr ApiEnum as(Enum value) {
 static_assert(as<v1::Role>(callee) == v1::ROLE_CALLEE);
 static_assert(as<v1::Transport>(transport::tcp) == v1::TRANSPORT_TCP);
 static_assert(as<v1::SessionState>(session_state::ended) == v1::SESSION_STATE_ENDED);
-static_assert(as<v1::SessionKind>(session_kind::mixed) == v1::SESSION_KIND_MIXED);
+static_assert(as<v1::SessionKind>(session_kind::pre_established) == v1::SESSION_KIND_PRE_ESTABLISHED);
 static_assert(as<v1::LimitKind>(limit_kind::time) == v1::LIMIT_KIND_TIME);
 static_assert(as<v1::EndReason>(end_reason::dataplane_lost) == v1::END_REASON_DATAPLANE_LOST);
-static_assert(as<v1::EventType>(event_type::ended) == v1::EVENT_TYPE_ENDED);
+static_assert(as<v1::EventType>(event_type::leg_disconnected) == v1::EVENT_TYPE_LEG_DISCONNECTED);
+static_assert(as<v1::MemberState>(member_state::left) == v1::MEMBER_STATE_LEFT);
+static_assert(as<v1::MemberDropReason>(member_drop::leg_ended) == v1::MEMBER_DROP_REASON_LEG_ENDED);
+static_assert(as<v1::CommunicationState>(communication_state::terminated) ==
+              v1::COMMUNICATION_STATE_TERMINATED);
 
 void encode_time(wall_time time, google::protobuf::Timestamp& message) {
     const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
@@ -45,6 +49,34 @@ void encode_traffic(const session_view& view, side sender, v1::Traffic& message)
     message.set_bytes(view.usage.bytes_from[sender]);
     message.set_packets(view.usage.packets_from[sender]);
     message.set_gate_closed(view.gate_closed[sender]);
+}
+
+void encode_member(const member_report& report, const session_view& view, v1::Member& message) {
+    const auto& [rules, usage, state, drop, remote, was_ready] = report;
+    message.set_name(rules.name.empty() ? view.names.from_tag : rules.name);
+    message.set_role(as<v1::Role>(rules.role));
+    message.set_state(as<v1::MemberState>(state));
+    if (drop) {
+        message.set_drop_reason(as<v1::MemberDropReason>(*drop));
+    }
+    message.set_attached(rules.leg_owner != view.id);
+    message.set_may_send(rules.may_send);
+    message.set_may_receive(rules.may_receive);
+    message.set_remote(remote ? remote->to_string() : "");
+    message.set_sent_bytes(usage.sent_bytes);
+    message.set_sent_messages(usage.sent_messages);
+    message.set_received_bytes(usage.received_bytes);
+    message.set_received_messages(usage.received_messages);
+    message.set_undelivered_messages(usage.undelivered_messages);
+}
+
+void encode_messages(const link::MessageState& counted, v1::MessageStats& message) {
+    message.set_connections(counted.connections());
+    message.set_messages(counted.messages());
+    message.set_bytes(counted.bytes());
+    message.set_undelivered_messages(counted.undelivered_messages());
+    *message.mutable_refused_requests() = counted.refused_requests();
+    *message.mutable_closed_connections() = counted.closed_connections();
 }
 
 void encode_port(const link::Port& port, v1::PortStats& message) {
@@ -113,6 +145,10 @@ void reply_encoder::encode(const session_view& view, v1::Session& message) const
             encode_leg(view, media, party, *line.add_legs());
         }
     }
+    for (const auto& member : view.members) {
+        encode_member(member, view, *message.add_members());
+    }
+    message.set_attached_to(view.attached_to);
     message.set_offer_pending(view.offer_pending);
     encode_time(view.created_at, *message.mutable_created_at());
     if (view.reason) {
@@ -157,7 +193,13 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
     message.set_sequence(event.sequence);
     encode_time(event.time, *message.mutable_time());
     message.set_type(as<v1::EventType>(event.type));
-    if (event.type != event_type::ended) {
+    if (event.member) {
+        encode_member(*event.member, event.subject, *message.mutable_member());
+    }
+    if (event.communication) {
+        message.set_communication_state(as<v1::CommunicationState>(*event.communication));
+    }
+    if (is_about_a_limit(event.type)) {
         message.set_limit(as<v1::LimitKind>(event.limit));
     }
     encode(event.subject, *message.mutable_session());
@@ -200,6 +242,7 @@ void reply_encoder::encode(const relay_state& state, v1::Stats& message) {
     message.set_to_host_packets(counted.to_host_packets());
     message.set_waiting_packets(counted.waiting_packets());
     message.set_from_host_packets(counted.from_host_packets());
+    encode_messages(counted.messages(), *message.mutable_message_relay());
     for (const auto& drops : counted.drops()) {
         (*message.mutable_drops())[drops.reason()] = drops.packets();
         message.set_dropped_packets(message.dropped_packets() + drops.packets());

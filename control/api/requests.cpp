@@ -72,13 +72,26 @@ limit_changes decode(const v1::Limits& message) {
 
 offer_request decode(const v1::OfferRequest& message) {
     return {decode_negotiation(message), decode_party(message.offerer()), decode_party(message.answerer()),
-            decode_enum(message.port_policy(), port_policy::assign, "port_policy")};
+            decode_enum(message.port_policy(), port_policy::assign, "port_policy"), message.group()};
 }
 
 answer_request decode(const v1::AnswerRequest& message) {
     return {decode_negotiation(message), given(message.has_gre_key(), message.gre_key()),
             given(message.has_relay_gre_key(), message.relay_gre_key()), message.final(),
             decode_address(message.signalling_address(), "signalling_address")};
+}
+
+member_request decode(const v1::AddMemberRequest& message) {
+    return {decode_negotiation(message), message.member(), message.group()};
+}
+
+negotiation_request decode(const v1::PreEstablishRequest& message) {
+    return {decode(message.session()), message.body(), message.content_type()};
+}
+
+attach_request decode(const v1::AttachRequest& message) {
+    return {decode(message.session()), decode(message.leg()), decode(message.limits()), message.member(),
+            message.group()};
 }
 
 per_side<std::optional<bool>> decode(const v1::SetGateRequest& message) {

@@ -10,6 +10,9 @@ session_ref decode(const v1::SessionRef& message);
 limit_changes decode(const v1::Limits& message);
 offer_request decode(const v1::OfferRequest& message);
 answer_request decode(const v1::AnswerRequest& message);
+member_request decode(const v1::AddMemberRequest& message);
+negotiation_request decode(const v1::PreEstablishRequest& message);
+attach_request decode(const v1::AttachRequest& message);
 per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
 
 std::size_t page_size_of(const v1::ListSessionsRequest& message);

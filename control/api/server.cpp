@@ -29,13 +29,14 @@ struct outcome {
 };
 
 // In the order of error_kind.
-constexpr std::array<outcome, 8> outcomes{{
+constexpr std::array<outcome, 9> outcomes{{
     {grpc::INVALID_ARGUMENT, "invalid_argument"},
     {grpc::NOT_FOUND, "not_found"},
     {grpc::ALREADY_EXISTS, "already_exists"},
     {grpc::RESOURCE_EXHAUSTED, "resource_exhausted"},
     {grpc::FAILED_PRECONDITION, "failed_precondition"},
     {grpc::UNIMPLEMENTED, "unimplemented"},
+    {grpc::PERMISSION_DENIED, "permission_denied"},
     {grpc::UNAVAILABLE, "unavailable"},
     {grpc::INTERNAL, "internal"},
 }};
@@ -83,6 +84,33 @@ public:
     reactor* Rollback(context* call, const v1::RollbackRequest* request, v1::Session* reply) override {
         return serve("Rollback", call, reply,
                      [this, request] { return core_.roll_back(decode(request->session())); });
+    }
+
+    reactor* AddMember(context* call, const v1::AddMemberRequest* request,
+                       v1::NegotiationReply* reply) override {
+        return serve("AddMember", call, reply,
+                     [this, request] { return core_.add_member(decode(*request)); });
+    }
+
+    reactor* RemoveMember(context* call, const v1::RemoveMemberRequest* request,
+                          v1::Session* reply) override {
+        return serve("RemoveMember", call, reply, [this, request] {
+            return core_.remove_member(decode(request->session()), request->member());
+        });
+    }
+
+    reactor* PreEstablish(context* call, const v1::PreEstablishRequest* request,
+                          v1::NegotiationReply* reply) override {
+        return serve("PreEstablish", call, reply,
+                     [this, request] { return core_.pre_establish(decode(*request)); });
+    }
+
+    reactor* Attach(context* call, const v1::AttachRequest* request, v1::NegotiationReply* reply) override {
+        return serve("Attach", call, reply, [this, request] { return core_.attach(decode(*request)); });
+    }
+
+    reactor* Detach(context* call, const v1::DetachRequest* request, v1::Session* reply) override {
+        return serve("Detach", call, reply, [this, request] { return core_.detach(decode(request->leg())); });
     }
 
     reactor* SetLimits(context* call, const v1::SetLimitsRequest* request, v1::Session* reply) override {

@@ -21,6 +21,21 @@ enum class media_kind : std::uint8_t {
 
 enum class tcp_setup : std::uint8_t { unspecified, active, passive, actpass, holdconn };
 
+// What only the message relay needs of an MSRP line.
+struct msrp_details {
+    bool tls = false;
+    std::vector<std::string> fingerprints;
+    // From a=file-selector, and the part of that which a=file-range leaves.
+    std::optional<std::uint64_t> file_size;
+    std::optional<std::uint64_t> transfer_size;
+    std::string ice_name;
+    std::string ice_password;
+    bool is_ice_lite = false;
+    bool has_usable_candidate = false;
+    // The attributes that an answer repeats, without "a=".
+    std::vector<std::string> echoed;
+};
+
 struct media_line {
     media_kind kind = media_kind::other;
     // Of the m= line, counted from 1 in the input as it was given.
@@ -36,13 +51,27 @@ struct media_line {
     bool cema = false;
     tcp_setup setup = tcp_setup::unspecified;
     std::string path;
+    msrp_details msrp;
+    // The words of the m= line round its port.
+    std::string media;
+    std::string protocol_and_format;
+};
+
+// What mcdata-info says of the session.
+struct session_info {
+    bool is_pre_established = false;
 };
 
 struct description {
     bool has_sdp = false;
     std::vector<media_line> media;
     std::optional<std::uint32_t> gre_key;
+    std::optional<session_info> info;
 };
+
+// Of the first line that the relay could carry.
+std::optional<ip_address> media_address(const description& contents);
+bool uses_tls(const description& contents);
 
 struct sip_summary {
     std::string call_id;
@@ -52,11 +81,21 @@ struct sip_summary {
     int status = 0;
 };
 
+// Replaces the line's own a=path, a=setup, a=fingerprint and a=msrp-cema.
+struct msrp_edit {
+    std::string path;
+    tcp_setup setup = tcp_setup::actpass;
+    std::string fingerprint;
+    bool cema = false;
+};
+
+// An edited line also loses its ICE attributes.
 struct media_edit {
     // Empty leaves the address, as for a held or refused line.
     std::optional<ip_address> address;
     // Also replaces a value of mcdata-ipconn-s-port, unless it is 0.
     std::uint16_t port = 0;
+    std::optional<msrp_edit> msrp;
 };
 
 enum class key_edit : std::uint8_t { keep, set, remove };

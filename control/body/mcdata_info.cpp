@@ -92,6 +92,7 @@ private:
         }
         bind_prefixes(attributes);
         if (!is_next_on_path(name)) {
+            begin_indicator(name);
             return;
         }
         ++matched_;
@@ -103,7 +104,19 @@ private:
         }
     }
 
+    // A boolean among the parameters or in their anyExt. Its text may be inside an mcdataBoolean.
+    void begin_indicator(std::string_view name) {
+        if (matched_ >= 2 && name.substr(name.find(':') + 1) == "pre-established-session-ind") {
+            indicator_ = &info_.session.is_pre_established;
+        }
+        indicator_text_.clear();
+    }
+
     void close(const char* /*name*/) {
+        if (indicator_ != nullptr && depth_ == matched_ + 1) {
+            const auto text = trimmed(indicator_text_);
+            *std::exchange(indicator_, nullptr) = text == "1" || equals_ignoring_case(text, "true");
+        }
         if (depth_ == matched_) {
             // Of repeated elements, the first is the one recorded.
             if (auto& element = info_.path[matched_ - 1]; element.end_tag.data() == nullptr) {
@@ -149,10 +162,13 @@ private:
     }
 
     void add_text(const char* characters, int length) {
+        const std::string_view decoded(characters, static_cast<std::size_t>(length));
+        if (indicator_ != nullptr) {
+            indicator_text_ += decoded;
+        }
         if (!inside_key()) {
             return;
         }
-        const std::string_view decoded(characters, static_cast<std::size_t>(length));
         key_text_ += decoded;
         if (!trimmed(decoded).empty()) {
             info_.key_digits.push_back(trimmed(here()));
@@ -202,6 +218,8 @@ private:
     // How many of the open elements, from the root down, follow key_path.
     std::size_t matched_ = 0;
     std::string key_text_;
+    bool* indicator_ = nullptr;
+    std::string indicator_text_;
     mcdata_info info_;
 };
 

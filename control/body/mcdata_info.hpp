@@ -27,6 +27,7 @@ struct mcdata_info {
     std::optional<std::uint32_t> key;
     // Comments, CDATA sections and character references can split the digits.
     std::vector<std::string_view> key_digits;
+    session_info session;
 };
 
 // `charset` is the parameter of the content type, and may be empty.

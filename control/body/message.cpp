@@ -231,6 +231,7 @@ private:
         info_ = read_mcdata_info(input_, content, charset);
         editable_.push_back(content);
         contents_.gre_key = info_->key;
+        contents_.info = info_->session;
     }
 
     std::string bytes_;

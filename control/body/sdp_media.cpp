@@ -7,6 +7,7 @@
 
 #include "common/text.hpp"
 #include "control/body/ip_literal.hpp"
+#include "control/body/msrp_attributes.hpp"
 #include "control/body/osip.hpp"
 
 namespace mcrelay::body {
@@ -133,16 +134,6 @@ void apply_inheritable_attributes(const osip::section& section, media_line& medi
     }
 }
 
-void apply_msrp_attributes(const osip::section& section, media_line& media) {
-    for (const auto& [name, value] : section.attributes) {
-        if (equals_ignoring_case(name, "msrp-cema")) {
-            media.cema = true;
-        } else if (equals_ignoring_case(name, "path") && media.path.empty()) {
-            media.path = value;
-        }
-    }
-}
-
 std::optional<std::uint16_t> read_source_port(const source& input, const sdp_section& section) {
     std::optional<std::uint16_t> first;
     for (const auto& line : section.lines) {
@@ -200,11 +191,15 @@ media_line describe(const source& input, const read_section& session, const read
         .kind = kind_of(own.values),
         .line_number = input.line_of(line.text),
         .port = read_port(input, line, own.values.port),
+        .media = own.values.media,
+        .protocol_and_format = own.values.protocol + " " + own.values.first_format,
     };
     media.address = read_address(input, session, own, media);
     apply_inheritable_attributes(session.values, media);
     apply_inheritable_attributes(own.values, media);
-    apply_msrp_attributes(own.values, media);
+    if (media.kind == media_kind::msrp) {
+        read_msrp_attributes(session.values, own.values, media);
+    }
     if (media.kind == media_kind::tunnel) {
         media.source_port = read_source_port(input, own.layout);
     }

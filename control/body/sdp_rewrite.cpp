@@ -1,10 +1,11 @@
 #include "control/body/sdp_rewrite.hpp"
 
 #include <algorithm>
-#include <array>
+#include <utility>
 
 #include "common/text.hpp"
 #include "control/body/ip_literal.hpp"
+#include "control/body/own_sdp.hpp"
 
 namespace mcrelay::body {
 namespace {
@@ -22,18 +23,23 @@ bool is_hold(const sdp_line& connection) {
     return address && address->is_unspecified();
 }
 
+bool is_one_of(const sdp_line& line, std::initializer_list<std::string_view> attributes) {
+    const auto name = attribute_of(line).name;
+    return std::ranges::any_of(attributes, [&](auto entry) { return equals_ignoring_case(name, entry); });
+}
+
+bool leads_round_the_relay(const sdp_line& line) {
+    return is_one_of(line, {"candidate", "remote-candidates", "end-of-candidates", "ice-ufrag", "ice-pwd",
+                            "ice-options", "ice-mismatch", "altc"});
+}
+
 // The named attributes go whatever they hold, because a host name or a bare port leads past the relay too.
 bool is_optional_and_revealing(const sdp_line& line) {
     constexpr std::string_view mandatory_types = "vosctm";
-    constexpr std::array<std::string_view, 6> transport_attributes{
-        "candidate", "remote-candidates", "rtcp", "altc", "source-filter", "path",
-    };
     if (mandatory_types.find(line.type) != std::string_view::npos) {
         return false;
     }
-    const auto name = attribute_of(line).name;
-    return std::ranges::any_of(transport_attributes,
-                               [&](auto entry) { return equals_ignoring_case(name, entry); }) ||
+    return is_one_of(line, {"candidate", "remote-candidates", "rtcp", "altc", "source-filter", "path"}) ||
            holds_ip_literal(line.value);
 }
 
@@ -99,7 +105,20 @@ private:
         if (edit.address && edit.address != inherited && section.first('c') == nullptr) {
             insert_connection(section, *edit.address);
         }
-        rewrite_lines(section, edit.address, media.source_port ? edit.port : 0);
+        sdp_section rest;
+        bool has_path = false;
+        for (const auto& line : section.lines) {
+            if (edit.msrp && is_one_of(line, {"path"}) && !std::exchange(has_path, true)) {
+                changes_.replace(line.text, fmt::format("a=path:{}{}", edit.msrp->path,
+                                                        attribute_lines(*edit.msrp, line.previous_ending)));
+            } else if (leads_round_the_relay(line) ||
+                       (edit.msrp && is_one_of(line, {"path", "setup", "fingerprint", "msrp-cema"}))) {
+                changes_.remove(spanning(line.previous_ending, line.text));
+            } else {
+                rest.lines.push_back(line);
+            }
+        }
+        rewrite_lines(rest, edit.address, media.source_port ? edit.port : 0);
     }
 
     void rewrite_lines(const sdp_section& section, const std::optional<ip_address>& asked,

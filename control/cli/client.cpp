@@ -127,6 +127,26 @@ v1::Session client::call(const v1::RollbackRequest& request) {
     return connection_->call(&stub::Rollback, request);
 }
 
+v1::NegotiationReply client::call(const v1::AddMemberRequest& request) {
+    return connection_->call(&stub::AddMember, request);
+}
+
+v1::Session client::call(const v1::RemoveMemberRequest& request) {
+    return connection_->call(&stub::RemoveMember, request);
+}
+
+v1::NegotiationReply client::call(const v1::PreEstablishRequest& request) {
+    return connection_->call(&stub::PreEstablish, request);
+}
+
+v1::NegotiationReply client::call(const v1::AttachRequest& request) {
+    return connection_->call(&stub::Attach, request);
+}
+
+v1::Session client::call(const v1::DetachRequest& request) {
+    return connection_->call(&stub::Detach, request);
+}
+
 v1::Session client::call(const v1::SetLimitsRequest& request) {
     return connection_->call(&stub::SetLimits, request);
 }

@@ -18,6 +18,11 @@ public:
     v1::NegotiationReply call(const v1::OfferRequest& request);
     v1::NegotiationReply call(const v1::AnswerRequest& request);
     v1::Session call(const v1::RollbackRequest& request);
+    v1::NegotiationReply call(const v1::AddMemberRequest& request);
+    v1::Session call(const v1::RemoveMemberRequest& request);
+    v1::NegotiationReply call(const v1::PreEstablishRequest& request);
+    v1::NegotiationReply call(const v1::AttachRequest& request);
+    v1::Session call(const v1::DetachRequest& request);
     v1::Session call(const v1::SetLimitsRequest& request);
     v1::Session call(const v1::SetGateRequest& request);
     v1::Session call(const v1::GetSessionRequest& request);

@@ -34,7 +34,7 @@ option_group limits() {
              {"--max-bytes-from-caller", "SIZE", "What the party that made the first offer sends"},
              {"--max-bytes-from-callee", "SIZE", "What the other party sends"},
              {"--max-time", "TIME", "From the first answer: 90, 90s, 5m, PT5M"},
-             {"--max-message-bytes", "SIZE", "One MSRP message; this version then refuses MSRP"},
+             {"--max-message-bytes", "SIZE", "One MSRP message or file"},
              {"--max-rate", "RATE", "Both directions together: 64000, 64kbit/s, 10Mbps"},
              {"--max-rate-from-caller", "RATE", "What the caller sends"},
              {"--max-rate-from-callee", "RATE", "What the callee sends"}}};
@@ -57,7 +57,9 @@ command_spec offer() {
             {body(),
              negotiated_session(),
              limits(),
-             {"Ports", {{"--port-policy", "POLICY", "A tunnel's port in SDP: follow, zero or assign"}}},
+             {"Media",
+              {{"--port-policy", "POLICY", "A tunnel's port in SDP: follow, zero or assign"},
+               {"--group", "", "Start a group, to which each answer adds a member"}}},
              party("The offerer", "--from-"),
              party("The answerer", "--to-")},
             {"offer --call-id c1 --from-tag alice --max-bytes 10MB --max-time 5m offer.sdp",
@@ -77,6 +79,33 @@ command_spec answer() {
                {"--signalling-address", "IP", "Where the answerer's SIP messages come from"}}}},
             {"answer --call-id c1 --from-tag alice --to-tag bob --gre-key 4711 answer.sdp",
              "answer --relay-gre-key 1001 < 200-ok.sip"}};
+}
+
+command_spec add_member() {
+    return {"add-member",
+            "Take a party's offer to a group or a communication, and print the relay's answer",
+            {body(),
+             existing_session(),
+             limits(),
+             {"Member",
+              {{"--member", "NAME", "Its name (required); that of a present member makes this a re-offer"},
+               {"--group", "", "Start a group if there is no such session"}}}},
+            {"add-member --call-id g1 --member dave dave.sdp",
+             "add-member --group --call-id g2 --member erin --max-bytes 1MB erin.sdp"}};
+}
+
+command_spec attach() {
+    return {"attach",
+            "Put a pre-established leg into a communication, and print an offer for inviting others",
+            {existing_session(),
+             limits(),
+             {"Leg",
+              {{"--leg-call-id", "ID", "The pre-established session (required)"},
+               {"--leg-from-tag", "TAG", "Its tag, where sessions share that Call-ID"},
+               {"--member", "NAME", "Its name in the communication; by default its tag"},
+               {"--group", "", "A new communication is a group, instead of one to one"}}}},
+            {"attach --call-id c1 --leg-call-id p1 --max-bytes 10kB",
+             "attach --call-id g1 --leg-call-id p2 --member bob"}};
 }
 
 command_spec gate(const std::string& name, const std::string& summary) {
@@ -108,6 +137,20 @@ std::vector<command_spec> command_table() {
          "Forget an offer that was refused",
          {existing_session()},
          {"rollback --call-id c1", "rollback --call-id c1 --from-tag alice"}},
+        add_member(),
+        {"remove-member",
+         "Take a member out of a group or a communication",
+         {existing_session(), {"Member", {{"--member", "NAME", "Its name or tag (required)"}}}},
+         {"remove-member --call-id g1 --member bob", "remove-member --call-id g1 --member bob --json"}},
+        {"pre-establish",
+         "Take the offer of a pre-established session, and print the relay's answer",
+         {body(), negotiated_session()},
+         {"pre-establish --call-id p1 --from-tag alice offer.sdp", "pre-establish < invite.sip"}},
+        attach(),
+        {"detach",
+         "Take the pre-established leg with this Call-ID out of its communication",
+         {existing_session()},
+         {"detach --call-id p1", "detach --call-id p1 --from-tag alice"}},
         {"limit",
          "Change the limits of a live session",
          {existing_session(), limits()},

@@ -53,6 +53,10 @@ public:
 
     void offer() const { negotiate(offer_request(given_)); }
     void answer() const { negotiate(answer_request(given_)); }
+    void add_member() const { negotiate(add_member_request(given_)); }
+    void remove_member() const { print(call(remove_member_request(given_)), session_text); }
+    void pre_establish() const { negotiate(pre_establish_request(given_)); }
+    void attach() const { print(call(attach_request(given_)), std::mem_fn(&v1::NegotiationReply::body)); }
     void rollback() const { print(call(session_request<v1::RollbackRequest>(given_)), session_text); }
     void limit() const { print(call(limits_request(given_)), session_text); }
     void block() const { print(call(gate_request(given_, /*closed=*/true)), session_text); }
@@ -60,6 +64,12 @@ public:
     void show() const { print(call(session_request<v1::GetSessionRequest>(given_)), session_text); }
     void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
     void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
+
+    void detach() const {
+        v1::DetachRequest request;
+        *request.mutable_leg() = existing_session(given_);
+        print(call(request), session_text);
+    }
 
     // After a failure the JSON array stays open, so that part of the list cannot pass for all of it.
     void list() const {
@@ -128,10 +138,23 @@ private:
 
 void run_command(const arguments& given) {
     static const std::map<std::string_view, void (runner::*)() const> commands{
-        {"status", &runner::status},     {"offer", &runner::offer}, {"answer", &runner::answer},
-        {"rollback", &runner::rollback}, {"limit", &runner::limit}, {"block", &runner::block},
-        {"unblock", &runner::unblock},   {"show", &runner::show},   {"list", &runner::list},
-        {"delete", &runner::end},        {"stats", &runner::stats}, {"events", &runner::events},
+        {"status", &runner::status},
+        {"offer", &runner::offer},
+        {"answer", &runner::answer},
+        {"rollback", &runner::rollback},
+        {"limit", &runner::limit},
+        {"block", &runner::block},
+        {"unblock", &runner::unblock},
+        {"show", &runner::show},
+        {"list", &runner::list},
+        {"delete", &runner::end},
+        {"stats", &runner::stats},
+        {"events", &runner::events},
+        {"add-member", &runner::add_member},
+        {"remove-member", &runner::remove_member},
+        {"pre-establish", &runner::pre_establish},
+        {"attach", &runner::attach},
+        {"detach", &runner::detach},
     };
     std::invoke(commands.at(given.command), runner(given));
 }

@@ -35,11 +35,24 @@ std::string totals_text(const v1::Stats& stats) {
     return totals.take_text();
 }
 
-std::string drops_text(const v1::Stats& stats) {
-    std::map<std::string, std::uint64_t> drops(stats.drops().begin(), stats.drops().end());
-    std::erase_if(drops, [](const auto& drop) { return drop.second == 0; });
-    return section({"DROP REASON", "PACKETS"}, drops,
-                   [](const auto& drop) { return std::vector{drop.first, to_string(drop.second)}; });
+template <typename Counts>
+std::string reasons_text(std::vector<std::string> headings, const Counts& counts) {
+    std::map<std::string, std::uint64_t> sorted(counts.begin(), counts.end());
+    std::erase_if(sorted, [](const auto& entry) { return entry.second == 0; });
+    return section(std::move(headings), sorted,
+                   [](const auto& entry) { return std::vector{entry.first, to_string(entry.second)}; });
+}
+
+std::string messages_text(const v1::Stats& stats) {
+    if (!stats.has_message_relay()) {
+        return "";
+    }
+    const auto& counted = stats.message_relay();
+    table totals({"MSRP CONNECTIONS", "MESSAGES", "BYTES", "UNDELIVERED"});
+    totals.add({to_string(counted.connections()), to_string(counted.messages()),
+                format_bytes(counted.bytes()), to_string(counted.undelivered_messages())});
+    return '\n' + totals.take_text() + reasons_text({"REFUSED AS", "REQUESTS"}, counted.refused_requests()) +
+           reasons_text({"CLOSED AS", "CONNECTIONS"}, counted.closed_connections());
 }
 
 std::string sessions_text(const v1::Stats& stats) {
@@ -88,7 +101,8 @@ std::string status_text(const v1::Status& status) {
 }
 
 std::string stats_text(const v1::Stats& stats) {
-    return totals_text(stats) + drops_text(stats) + sessions_text(stats) +
+    return totals_text(stats) + reasons_text({"DROP REASON", "PACKETS"}, stats.drops()) +
+           messages_text(stats) + sessions_text(stats) +
            section({"DEVICE", "LINK", "RX PACKETS", "RX BYTES", "TX PACKETS", "TX BYTES", "MISSED",
                     "RX ERRORS", "TX ERRORS"},
                    stats.ports(), port_row) +

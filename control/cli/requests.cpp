@@ -59,6 +59,14 @@ Enum choice(const arguments& given, std::string_view option, std::initializer_li
     throw usage_error(fmt::format("{} must be {}, not {}", option, words, quote(*typed)));
 }
 
+std::string required_text(const arguments& given, std::string_view option) {
+    auto typed = text(given, option);
+    if (typed.empty()) {
+        throw usage_error(fmt::format("{} needs {}", given.command, option));
+    }
+    return typed;
+}
+
 v1::SessionRef session(const arguments& given) {
     v1::SessionRef reference;
     reference.set_call_id(text(given, "--call-id"));
@@ -111,6 +119,7 @@ v1::OfferRequest offer_request(const arguments& given) {
     *request.mutable_answerer() = party(given, "--to-");
     request.set_port_policy(choice(given, "--port-policy",
                                    {v1::PORT_POLICY_FOLLOW, v1::PORT_POLICY_ZERO, v1::PORT_POLICY_ASSIGN}));
+    request.set_group(given.flag("--group").value_or(false));
     return request;
 }
 
@@ -124,6 +133,37 @@ v1::AnswerRequest answer_request(const arguments& given) {
     }
     request.set_final(given.flag("--final").value_or(false));
     request.set_signalling_address(text(given, "--signalling-address"));
+    return request;
+}
+
+v1::AddMemberRequest add_member_request(const arguments& given) {
+    auto request = negotiation_request<v1::AddMemberRequest>(given);
+    required_text(given, "--call-id");
+    request.set_member(required_text(given, "--member"));
+    request.set_group(given.flag("--group").value_or(false));
+    return request;
+}
+
+v1::PreEstablishRequest pre_establish_request(const arguments& given) {
+    v1::PreEstablishRequest request;
+    *request.mutable_session() = session(given);
+    request.set_content_type(text(given, "--content-type"));
+    return request;
+}
+
+v1::RemoveMemberRequest remove_member_request(const arguments& given) {
+    auto request = session_request<v1::RemoveMemberRequest>(given);
+    request.set_member(required_text(given, "--member"));
+    return request;
+}
+
+v1::AttachRequest attach_request(const arguments& given) {
+    auto request = session_request<v1::AttachRequest>(given);
+    request.mutable_leg()->set_call_id(required_text(given, "--leg-call-id"));
+    request.mutable_leg()->set_from_tag(text(given, "--leg-from-tag"));
+    *request.mutable_limits() = limits(given);
+    request.set_member(text(given, "--member"));
+    request.set_group(given.flag("--group").value_or(false));
     return request;
 }
 
@@ -164,11 +204,8 @@ v1::WatchEventsRequest events_request(const arguments& given) {
 }
 
 v1::SessionRef existing_session(const arguments& given) {
-    auto reference = session(given);
-    if (reference.call_id().empty()) {
-        throw usage_error(fmt::format("{} needs --call-id", given.command));
-    }
-    return reference;
+    required_text(given, "--call-id");
+    return session(given);
 }
 
 }  // namespace mcrelay::cli

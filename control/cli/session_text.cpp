@@ -45,6 +45,9 @@ std::string summary_text(const v1::Session& session) {
     summary.add({"Session ID", session.id()});
     summary.add({"State", state_text(session) + (session.offer_pending() ? ", with an offer pending" : "")});
     summary.add({"Kind", word_for(session.kind())});
+    if (!session.attached_to().empty()) {
+        summary.add({"Attached to", session.attached_to()});
+    }
     summary.add({"Priority", word_for(session.priority())});
     summary.add({"Created", session.has_created_at() ? to_the_second(session.created_at()) : ""});
     summary.add({"Time used", format_time_ms(session.used_time_ms())});
@@ -110,11 +113,32 @@ std::string media_text(const v1::Session& session) {
     return legs.take_text();
 }
 
+std::string member_state_text(const v1::Member& member) {
+    const auto state = word_for(member.state());
+    return member.has_drop_reason() ? fmt::format("{} ({})", state, word_for(member.drop_reason())) : state;
+}
+
+std::string members_text(const v1::Session& session) {
+    table members({"MEMBER", "PARTY", "STATE", "REMOTE", "SENT", "MESSAGES", "RECEIVED", "MESSAGES",
+                   "UNDELIVERED", "NOTES"});
+    for (const auto& member : session.members()) {
+        auto notes = fmt::format("{}{}{}", member.attached() ? ", pre-established" : "",
+                                 member.may_send() ? "" : ", may not send",
+                                 member.may_receive() ? "" : ", may not receive");
+        members.add({member.name(), word_for(member.role()), member_state_text(member), member.remote(),
+                     exact_bytes(member.sent_bytes()), std::to_string(member.sent_messages()),
+                     exact_bytes(member.received_bytes()), std::to_string(member.received_messages()),
+                     std::to_string(member.undelivered_messages()), notes.erase(0, 2)});
+    }
+    return members.take_text();
+}
+
 }  // namespace
 
 std::string session_text(const v1::Session& session) {
     auto text = summary_text(session) + '\n' + traffic_text(session);
-    return session.media().empty() ? text : text + '\n' + media_text(session);
+    text += session.media().empty() ? "" : '\n' + media_text(session);
+    return session.members().empty() ? text : text + '\n' + members_text(session);
 }
 
 std::string event_line(const v1::Event& event) {
@@ -122,14 +146,19 @@ std::string event_line(const v1::Event& event) {
     std::string cause;
     if (event.has_limit()) {
         cause = word_for(event.limit());
+    } else if (event.has_member()) {
+        const auto& member = event.member();
+        cause =
+            printable(member.name()) + (member.has_drop_reason() ? " " + word_for(member.drop_reason()) : "");
     } else if (session.has_end_reason()) {
         cause = word_for(session.end_reason());
     }
     // Rows come one at a time, so the columns are as wide as their longest words.
-    return fmt::format("{:<6}  {}  {:<13}  {:<18}  {}  used {} in {}\n", event.sequence(),
+    return fmt::format("{:<6}  {}  {:<16}  {:<18}  {}  used {} in {}{}\n", event.sequence(),
                        to_the_second(event.time()), word_for(event.type()), cause.empty() ? "-" : cause,
                        printable(session.call_id()), exact_bytes(session.used_bytes()),
-                       format_time_ms(session.used_time_ms()));
+                       format_time_ms(session.used_time_ms()),
+                       event.has_communication_state() ? "  " + word_for(event.communication_state()) : "");
 }
 
 table session_table() {

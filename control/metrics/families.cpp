@@ -1,5 +1,6 @@
 #include "control/metrics/families.hpp"
 
+#include <map>
 #include <span>
 
 namespace mcrelay::control::metrics {
@@ -71,6 +72,29 @@ void add_packets(const link::State& counted, family_list& list) {
     }
 }
 
+void add_messages(const relay_state& state, family_list& list) {
+    const auto& counted = state.dataplane.messages();
+    const auto add_by_reason = [&](const auto& counts) {
+        for (const auto& [reason, count] :
+             std::map<std::string, std::uint64_t>(counts.begin(), counts.end())) {
+            list.add(count, {{"reason", reason}});
+        }
+    };
+    list.begin("msrp_connections", "Open connections of the message relay.").add(counted.connections());
+    list.begin("msrp_messages_total", "Whole messages accepted from senders.").add(counted.messages());
+    list.begin("msrp_bytes_total", "Body bytes accepted from senders.").add(counted.bytes());
+    list.begin("msrp_undelivered_messages_total", "Messages that a receiver refused or missed.")
+        .add(counted.undelivered_messages());
+    list.begin("msrp_refused_requests_total", "Requests that the relay refused.");
+    add_by_reason(counted.refused_requests());
+    list.begin("msrp_closed_connections_total", "Connections that closed or could not be opened.");
+    add_by_reason(counted.closed_connections());
+    list.begin("msrp_dropped_members_total", "Members dropped from groups and communications.")
+        .add_each(state.events.dropped, "reason", member_drop_names);
+    list.begin("msrp_certificate_expiry_timestamp_seconds", "When the relay's certificate expires.")
+        .add(counted.certificate_expiry());
+}
+
 void add_ports(const link::State& counted, family_list& list) {
     const auto add = [&](std::string_view name, std::string_view help, auto value) {
         list.begin(name, help);
@@ -114,6 +138,7 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
         add_packets(state.dataplane, list);
+        add_messages(state, list);
         add_ports(state.dataplane, list);
         add_workers(state.dataplane, list);
     }

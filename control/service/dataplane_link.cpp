@@ -197,6 +197,19 @@ awaitable<link::State> dataplane_link::read_state() {
     co_return std::move(*reply.mutable_state());
 }
 
+awaitable<std::string> dataplane_link::read_fingerprint() {
+    require_ready();
+    link::Request request;
+    request.mutable_read_fingerprint();
+    co_return (co_await ask(std::move(request))).fingerprint();
+}
+
+void dataplane_link::expect(const std::string& token) {
+    link::Request request;
+    request.set_expect(token);
+    channel_->send(request);
+}
+
 awaitable<std::optional<interface_index>> dataplane_link::route_to(ip_address address) {
     require_ready();
     link::Request request;

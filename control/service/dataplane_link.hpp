@@ -37,6 +37,9 @@ public:
     awaitable<std::vector<session_report>> read(std::vector<session_id> ids);
     awaitable<link::State> read_state();
     awaitable<std::optional<interface_index>> route_to(ip_address address);
+    awaitable<std::string> read_fingerprint();
+    // Tells the message relay of a session id in an offer.
+    void expect(const std::string& token);
 
 private:
     using reply_handler = std::function<void(link::Reply)>;

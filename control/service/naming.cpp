@@ -32,6 +32,12 @@ void check_reference(const session_ref& ref) {
     }
 }
 
+void check_member_name(const std::string& name) {
+    if (name.empty() || name.size() > longest_name) {
+        fail(error_kind::invalid_input, "a member needs a name of 1 to {} bytes", longest_name);
+    }
+}
+
 void complete_reference(session_ref& ref, const body::message& message, exchange_step step) {
     if (const auto& sip = message.sip()) {
         // An INVITE without SDP gets the offer in its response, and the answer comes in the ACK.

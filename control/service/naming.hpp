@@ -9,6 +9,7 @@ enum class exchange_step { offer, answer };
 
 // Throws unless it has a Call-ID and no text is too long.
 void check_reference(const session_ref& ref);
+void check_member_name(const std::string& name);
 
 // Fills in what a whole SIP message says, with the offerer's tag first, and checks that it is enough.
 // A failure response in place of an answer needs neither a to-tag nor SDP.

@@ -15,15 +15,8 @@ namespace {
 namespace asio = boost::asio;
 
 constexpr milliseconds between_timer_runs{50};
-
-std::optional<ip_address> media_address(const body::description& contents) {
-    for (const auto& line : contents.media) {
-        if (line.kind != body::media_kind::other && line.address && line.address->is_routable_unicast()) {
-            return line.address;
-        }
-    }
-    return std::nullopt;
-}
+// So that a page of large groups fits one message from the dataplane.
+constexpr std::size_t most_members_on_a_page = 8000;
 
 }  // namespace
 
@@ -56,19 +49,29 @@ awaitable<std::optional<interface_index>> relay::route_to(std::optional<ip_addre
     co_return co_await dataplane_.route_to(*address);
 }
 
+awaitable<std::string> relay::fingerprint_if(bool is_needed) {
+    if (!is_needed) {
+        co_return std::string();
+    }
+    co_return co_await dataplane_.read_fingerprint();
+}
+
 awaitable<session_view> relay::carry_out(draft& change) {
     dataplane_.require_ready();
     book_.secure(change);
+    for (const auto& token : change.expected_tokens) {
+        dataplane_.expect(token);
+    }
     session_report report;
     if (change.next.is_answered()) {
         const session* before = book_.find(change.next.id);
         auto rules = book_.rules_for(change.next);
-        const bool create = before != nullptr && !before->is_answered();
+        const bool create = change.is_new || (before != nullptr && !before->is_answered());
         report = co_await dataplane_.put(std::move(rules), create);
     }
     const session& now = book_.commit(std::move(change));
     book_.note_usage(now.id, report.usage);
-    co_return view_of(now, report);
+    co_return book_.view_of(now, report);
 }
 
 awaitable<negotiation_reply> relay::offer(offer_request request) {
@@ -82,7 +85,9 @@ awaitable<negotiation_reply> relay::offer(offer_request request) {
     if (request.answerer.interface.empty()) {
         routed.answerer = co_await route_to(request.answerer.expected_address);
     }
+    auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = book_.draft_for_offer(request.ref);
+    change.fingerprint = std::move(fingerprint);
     auto result = apply_offer(change, request, message.contents(), routed, book_.now());
     negotiation_reply reply{.body = message.rewritten(result.edits), .notices = std::move(result.notices)};
     reply.view = co_await carry_out(change);
@@ -101,10 +106,13 @@ awaitable<negotiation_reply> relay::answer(answer_request request) {
     }
     request.is_final = request.is_final || status >= 200;
     const auto turn = co_await turns_.take(request.ref.call_id);
+    auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = book_.draft_for_answer(request.ref);
+    change.fingerprint = std::move(fingerprint);
     const auto result = apply_answer(change, request, message.contents());
     reply.body = message.rewritten(result.edits);
     reply.relay_gre_key = result.relay_gre_key;
+    reply.notices = result.notices;
     reply.view = co_await carry_out(change);
     co_return reply;
 }
@@ -114,7 +122,8 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
     const auto turn = co_await turns_.take(ref.call_id);
     if (!book_.matching(ref).empty()) {
         const session& current = book_.only(ref);
-        if (current.is_answered()) {
+        // One invited party's refusal leaves a group's offer open to the others.
+        if (current.is_answered() || (current.hosted && !ref.to_tag.empty())) {
             auto change = book_.draft_of(current);
             control::roll_back(change.next, ref);
             co_return co_await carry_out(change);
@@ -190,7 +199,7 @@ awaitable<std::vector<session_view>> relay::views_of(std::vector<session_id> ids
         }
         if (const session* current = book_.find(id)) {
             views.push_back(
-                view_of(*current, is_reported ? *report : session_report{.usage = book_.usage_of(id)}));
+                book_.view_of(*current, is_reported ? *report : session_report{.usage = book_.usage_of(id)}));
         }
         report += is_reported ? 1 : 0;
     }
@@ -210,8 +219,14 @@ awaitable<session_view> relay::show(session_ref ref) {
 awaitable<session_page> relay::list(session_id after, std::size_t most) {
     auto ids = book_.ids_after(after, most + 1);
     session_page page;
-    if (ids.size() > most) {
-        ids.pop_back();
+    std::size_t count = 0;
+    for (std::size_t members = 0; count < std::min(most, ids.size()) && members < most_members_on_a_page;
+         ++count) {
+        const auto& hosted = book_.find(ids[count])->hosted;
+        members += hosted ? hosted->members.size() : 0;
+    }
+    if (ids.size() > count) {
+        ids.resize(count);
         page.last = ids.back();
     }
     page.sessions = co_await views_of(std::move(ids));

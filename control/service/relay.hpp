@@ -4,6 +4,7 @@
 
 #include <boost/asio/io_context.hpp>
 
+#include "control/body/message.hpp"
 #include "control/service/call_turns.hpp"
 #include "control/service/dataplane_link.hpp"
 #include "control/service/results.hpp"
@@ -24,6 +25,12 @@ public:
     awaitable<session_view> set_gates(session_ref ref, per_side<std::optional<bool>> closed);
     awaitable<std::vector<session_view>> remove(session_ref ref);
 
+    awaitable<negotiation_reply> add_member(member_request request);
+    awaitable<session_view> remove_member(session_ref ref, std::string name);
+    awaitable<negotiation_reply> pre_establish(negotiation_request request);
+    awaitable<negotiation_reply> attach(attach_request request);
+    awaitable<session_view> detach(session_ref ref);
+
     awaitable<session_view> show(session_ref ref);
     awaitable<session_page> list(session_id after, std::size_t most);
     awaitable<relay_state> state();
@@ -33,6 +40,11 @@ public:
 private:
     awaitable<void> run_timers();
     awaitable<std::optional<interface_index>> route_to(std::optional<ip_address> address);
+    awaitable<std::string> fingerprint_if(bool is_needed);
+    // An empty name is the caller's. `creates` is the kind of session to start if there is none.
+    awaitable<negotiation_reply> admit(session_ref ref, const body::message& message, std::string name,
+                                       limit_changes limits, std::optional<hosting_kind> creates);
+    [[nodiscard]] const session& pre_established(const session_ref& ref) const;
     awaitable<session_view> carry_out(draft& change);
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
 

@@ -3,6 +3,9 @@
 #include "common/error.hpp"
 #include "common/text.hpp"
 #include "control/session/join_line.hpp"
+#include "control/session/members.hpp"
+#include "control/session/message_legs.hpp"
+#include "control/session/message_lines.hpp"
 #include "control/session/negotiation.hpp"
 #include "control/session/parties.hpp"
 
@@ -37,7 +40,7 @@ dialog& enter_dialog(session& current, const answer_request& request) {
 
 offer* standing_offer(session& current, dialog& fork) {
     auto& made = fork.has_moved_on ? fork.last_offer : current.open_offer;
-    return made ? &*made : nullptr;
+    return made.get();
 }
 
 // The registry lets a session hold a key twice, since its forks may. One dialog cannot.
@@ -84,6 +87,7 @@ void rejoin_streams(draft& change, dialog& fork, const offer& made, const body::
     }
     refuse_shared_keys(streams, change.locals);
     fork.streams = std::move(streams);
+    join_message_lines(change, fork, made, contents);
     fork.facing = made.facing;
 }
 
@@ -114,7 +118,21 @@ body::edits media_edits(const draft& change, const dialog& fork, side receiver,
             edits.media[position].emplace();
         }
     }
+    edit_message_lines(change, fork, receiver, contents, edits);
     return edits;
+}
+
+void note_missing_cema(const dialog& fork, const body::description& contents,
+                       std::vector<std::string>& notices) {
+    for (std::size_t position = 0; position < contents.media.size(); ++position) {
+        const auto& line = contents.media[position];
+        if (line.kind == media_kind::msrp && !line.cema && stream_at(&fork, position, line.kind) != nullptr) {
+            notices.push_back(
+                fmt::format("line {}: the answer has no a=msrp-cema, so the splice carries only a connection "
+                            "that the offerer opens; an offer without it moves the line to the message relay",
+                            line.line_number));
+        }
+    }
 }
 
 }  // namespace
@@ -122,6 +140,9 @@ body::edits media_edits(const draft& change, const dialog& fork, side receiver,
 negotiation_result apply_answer(draft& change, const answer_request& request,
                                 const body::description& contents) {
     auto& next = change.next;
+    if (next.hosted) {
+        return apply_invited_answer(change, request, contents);
+    }
     const side offerer = offerer_in(next, request.ref);
     const dialog* known = dialog_named(next, request.ref);
     const bool confirms = known != nullptr && !known->is_final && request.is_final && offerer == caller;
@@ -129,6 +150,10 @@ negotiation_result apply_answer(draft& change, const answer_request& request,
     change_limits(next.limits, request.limits);
     change_party(next.parties[opposite(offerer)], {.signalling_address = request.signalling_address},
                  change.settings);
+
+    for (const auto& line : contents.media) {
+        check_file_size(line, opposite(offerer), next.limits);
+    }
 
     const answer_keys keys{contents.gre_key ? contents.gre_key : request.gre_key, request.relay_gre_key};
     const auto earlier_key = key_towards(offerer, fork);
@@ -145,6 +170,7 @@ negotiation_result apply_answer(draft& change, const answer_request& request,
 
     negotiation_result result{.edits = media_edits(change, fork, offerer, contents),
                               .relay_gre_key = key_towards(offerer, fork)};
+    note_missing_cema(fork, contents, result.notices);
     if (result.relay_gre_key) {
         const bool is_news =
             keys.answerers || result.relay_gre_key != earlier_key || !key_towards(opposite(offerer), fork);

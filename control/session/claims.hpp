@@ -36,6 +36,8 @@ public:
         return static_cast<std::uint16_t>(first_port_ + random_() % port_count_);
     }
 
+    [[nodiscard]] std::uint32_t random() const { return random_(); }
+
     [[nodiscard]] bool is_free_for(const flow_key& key, session_id owner) const;
     // Whether a port that was picked for another pattern, or let go since, will do for this one.
     [[nodiscard]] bool still_suits(const claim& port, session_id owner);
@@ -83,6 +85,7 @@ public:
     [[nodiscard]] bool can_hold(const flow_key& key) const { return registry_->is_free_for(key, owner_); }
     [[nodiscard]] bool still_suits(const claim& port) const { return registry_->still_suits(port, owner_); }
     [[nodiscard]] std::uint16_t any_port() const { return registry_->any_port(); }
+    [[nodiscard]] std::uint32_t random() const { return registry_->random(); }
 
 private:
     claim_registry* registry_;

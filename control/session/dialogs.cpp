@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "control/session/members.hpp"
+
 namespace mcrelay::control {
 namespace {
 
@@ -21,11 +23,16 @@ dialog* dialog_named(session& current, const session_ref& ref) {
 
 bool names_only_a_fork(const session& current, const session_ref& ref) {
     const auto& tag = callee_tag_in(ref, current);
+    const bool is_group = current.hosted && current.hosted->kind == hosting_kind::group;
     return !tag.empty() && tag != current.caller_tag &&
-           std::ranges::any_of(current.dialogs, [&](const dialog& fork) { return fork.callee_tag != tag; });
+           (is_group ||
+            std::ranges::any_of(current.dialogs, [&](const dialog& fork) { return fork.callee_tag != tag; }));
 }
 
 void remove_fork(session& current, const session_ref& ref) {
+    if (current.hosted) {
+        remove_member(current, callee_tag_in(ref, current));
+    }
     std::erase_if(current.dialogs,
                   [&](const dialog& fork) { return fork.callee_tag == callee_tag_in(ref, current); });
 }
@@ -38,13 +45,13 @@ void roll_back(session& current, const session_ref& ref) {
             fork.last_offer.reset();
         }
     }
-    if (current.open_offer && !current.open_offer->answered) {
+    if (current.open_offer && !current.open_offer->answered && !current.hosted) {
         current.open_offer.reset();
     }
 }
 
 void expire_offers(session& current, instant now) {
-    const auto expire = [now](std::optional<offer>& made) {
+    const auto expire = [now](boxed<offer>& made) {
         if (made && !made->answered && made->expires <= now) {
             made.reset();
         }

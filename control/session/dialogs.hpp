@@ -13,6 +13,7 @@ side offerer_in(const session& current, const session_ref& ref);
 dialog* dialog_named(session& current, const session_ref& ref);
 
 // Whether the session has another fork than the one that the tags name, which may be gone already.
+// A group's members count as its forks.
 bool names_only_a_fork(const session& current, const session_ref& ref);
 void remove_fork(session& current, const session_ref& ref);
 

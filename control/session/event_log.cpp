@@ -4,7 +4,33 @@
 
 namespace mcrelay::control {
 
-void event_log::append(event_type type, limit_kind limit, session_view subject, wall_time time) {
+std::optional<communication_state> communication_state_of(const logged_event& event) {
+    const bool was_ready = event.member
+                               ? event.member->was_ready
+                               : std::ranges::any_of(event.subject.members, &member_report::was_ready);
+    switch (event.type) {
+    case event_type::member_joined:
+        return communication_state::establish_request;
+    case event_type::member_ready:
+        return communication_state::establish_success;
+    case event_type::member_dropped:
+        return was_ready ? communication_state::terminate_request : communication_state::establish_fail;
+    case event_type::member_left:
+    case event_type::ended:
+        // Members that have all left were told one by one.
+        return was_ready || (!event.member && event.subject.members.empty())
+                   ? communication_state::terminated
+                   : communication_state::establish_fail;
+    case event_type::limit_reached:
+        return stops_both_directions(event.subject.usage.reached)
+                   ? std::optional(communication_state::terminate_request)
+                   : std::nullopt;
+    default:
+        return std::nullopt;
+    }
+}
+
+void event_log::append(logged_event next) {
     if (events_.size() == capacity) {
         const auto& oldest = events_.front();
         const auto [first, last] = endings_.equal_range(oldest.subject.names.call_id);
@@ -12,16 +38,21 @@ void event_log::append(event_type type, limit_kind limit, session_view subject, 
             std::find_if(first, last, [&](const auto& each) { return each.second == &oldest; });
         if (entry != last) {
             endings_.erase(entry);
+            endings_by_id_.erase(oldest.subject.id);
         }
         events_.pop_front();
     }
-    const auto& event =
-        events_.emplace_back(logged_event{++last_sequence_, time, type, limit, std::move(subject)});
-    if (type == event_type::ended) {
+    next.sequence = ++last_sequence_;
+    const auto& event = events_.emplace_back(std::move(next));
+    if (event.type == event_type::ended) {
         endings_.emplace(event.subject.names.call_id, &event);
+        endings_by_id_.emplace(event.subject.id, &event);
         ++totals_.ended[static_cast<std::size_t>(*event.subject.reason)];
-    } else {
-        ++(type == event_type::limit_near ? totals_.near : totals_.reached)[static_cast<std::size_t>(limit)];
+    } else if (is_about_a_limit(event.type)) {
+        ++(event.type == event_type::limit_near ? totals_.near
+                                                : totals_.reached)[static_cast<std::size_t>(event.limit)];
+    } else if (event.type == event_type::member_dropped) {
+        ++totals_.dropped[static_cast<std::size_t>(event.member->drop.value_or(member_drop::leg_ended))];
     }
     if (listener_) {
         listener_();
@@ -30,6 +61,11 @@ void event_log::append(event_type type, limit_kind limit, session_view subject, 
 
 const logged_event* event_log::next_after(std::uint64_t sequence) const {
     return sequence == last_sequence_ ? nullptr : &events_[events_.size() - (last_sequence_ - sequence)];
+}
+
+const logged_event* event_log::ending_of(session_id id) const {
+    const auto found = endings_by_id_.find(id);
+    return found == endings_by_id_.end() ? nullptr : found->second;
 }
 
 std::vector<const logged_event*> event_log::endings_of(const std::string& call_id) const {

@@ -11,18 +11,32 @@
 
 namespace mcrelay::control {
 
+enum class communication_state : std::uint8_t {
+    establish_request,
+    establish_success,
+    establish_fail,
+    terminate_request,
+    terminated,
+};
+
 struct logged_event {
     std::uint64_t sequence = 0;
     wall_time time;
     event_type type = event_type::ended;
     limit_kind limit = limit_kind::volume;
     session_view subject;
+    std::optional<member_report> member;
+    std::optional<communication_state> communication;
 };
+
+// For an event of a communication.
+std::optional<communication_state> communication_state_of(const logged_event& event);
 
 struct event_totals {
     std::array<std::uint64_t, limit_kind_names.size()> near{};
     std::array<std::uint64_t, limit_kind_names.size()> reached{};
     std::array<std::uint64_t, end_reason_names.size()> ended{};
+    std::array<std::uint64_t, member_drop_names.size()> dropped{};
 };
 
 // The latest events. Each consumer reads at its own pace, so a stuck one costs no memory.
@@ -32,7 +46,8 @@ public:
 
     explicit event_log(std::uint64_t last_sequence) : last_sequence_(last_sequence) {}
 
-    void append(event_type type, limit_kind limit, session_view subject, wall_time time);
+    // Gives it its sequence number.
+    void append(logged_event next);
     void on_append(std::function<void()> listener) { listener_ = std::move(listener); }
 
     [[nodiscard]] std::uint64_t last_sequence() const { return last_sequence_; }
@@ -46,12 +61,14 @@ public:
 
     // The kept usage records of a Call-ID, oldest first.
     [[nodiscard]] std::vector<const logged_event*> endings_of(const std::string& call_id) const;
+    [[nodiscard]] const logged_event* ending_of(session_id id) const;
     [[nodiscard]] const event_totals& totals() const { return totals_; }
 
 private:
     std::uint64_t last_sequence_;
     std::deque<logged_event> events_;
     std::unordered_multimap<std::string_view, const logged_event*> endings_;
+    std::unordered_map<session_id, const logged_event*> endings_by_id_;
     event_totals totals_;
     std::function<void()> listener_;
 };

@@ -5,6 +5,9 @@ session_library = static_library(
   'dialogs.cpp',
   'event_log.cpp',
   'join_line.cpp',
+  'members.cpp',
+  'message_legs.cpp',
+  'message_lines.cpp',
   'offer.cpp',
   'parties.cpp',
   'port_pool.cpp',
@@ -14,4 +17,4 @@ session_library = static_library(
   'session_view.cpp',
   dependencies: common,
 )
-session = declare_dependency(link_with: session_library, dependencies: common)
+session = declare_dependency(link_with: session_library, dependencies: body)

@@ -20,6 +20,10 @@ struct draft {
     session next;
     reservation held;
     bool is_new = false;
+    // Of the relay's certificate, where the request has TLS.
+    std::string fingerprint;
+    // The session ids in the relay's offers, for which a party may connect before it has answered.
+    std::vector<std::string> expected_tokens;
 };
 
 struct negotiation_result {

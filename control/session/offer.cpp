@@ -1,6 +1,9 @@
 #include <algorithm>
 
 #include "common/error.hpp"
+#include "control/session/members.hpp"
+#include "control/session/message_legs.hpp"
+#include "control/session/message_lines.hpp"
 #include "control/session/negotiation.hpp"
 #include "control/session/parties.hpp"
 
@@ -31,7 +34,12 @@ public:
         facing[answerer_] = facing_answerer(facing[offerer_], std::nullopt);
         for (std::size_t position = 0; position < contents.media.size(); ++position) {
             const auto& line = contents.media[position];
-            if (const auto offered = carry(line, position, result.notices)) {
+            check_file_size(line, offerer_, change_.next.limits);
+            if (const auto ends = facing_for_messages(line, position)) {
+                facing = *ends;
+                result.edits.media[position] = offer_message_line(change_, made, line, position, facing,
+                                                                  {earlier_dialog_, earlier_offer_});
+            } else if (const auto offered = carry(line, position, result.notices)) {
                 facing[offerer_] = offered->offerer_local;
                 facing[answerer_] = offered->answerer_local;
                 made.lines.push_back(*offered);
@@ -73,11 +81,7 @@ private:
 
     // In the preferred family if the interface has it.
     [[nodiscard]] local_index any_local(side which, interface_index fallback, ip_family preferred) const {
-        const auto interface = party(which).interface.value_or(fallback);
-        const auto local = change_.locals.first_of(interface, preferred);
-        return local
-                   ? *local
-                   : local_on(interface, preferred == ip_family::v4 ? ip_family::v6 : ip_family::v4, change_);
+        return local_like(party(which).interface.value_or(fallback), preferred, change_);
     }
 
     [[nodiscard]] local_index facing_offerer(const party_media& media,
@@ -111,19 +115,26 @@ private:
         return found != earlier_offer_->lines.end() && found->kind == kind ? &*found : nullptr;
     }
 
+    // Empty unless the line needs the message relay. There c= may be a name, or of no use to the relay.
+    [[nodiscard]] std::optional<per_side<local_index>> facing_for_messages(const body::media_line& line,
+                                                                           std::size_t position) const {
+        if (line.kind != media_kind::msrp || line.port == 0) {
+            return std::nullopt;
+        }
+        per_side<local_index> facing{};
+        facing[offerer_] = any_local(offerer_, routed_.offerer.value_or(0),
+                                     line.address ? line.address->family() : ip_family::v4);
+        facing[answerer_] = facing_answerer(facing[offerer_], std::nullopt);
+        const bool can_splice = line.cema && change_.next.limits.message_bytes == unlimited &&
+                                !hides_topology(change_, caller, facing[caller]) &&
+                                !hides_topology(change_, callee, facing[callee]) &&
+                                !earlier_exchange{earlier_dialog_, earlier_offer_}.relayed(position);
+        return can_splice ? std::nullopt : std::optional(facing);
+    }
+
     std::optional<offered_line> carry(const body::media_line& line, std::size_t position,
                                       std::vector<std::string>& notices) {
         if (line.kind == media_kind::other || (line.kind == media_kind::msrp && line.port == 0)) {
-            return std::nullopt;
-        }
-        if (line.kind == media_kind::msrp && change_.next.limits.message_bytes != unlimited) {
-            fail(error_kind::unsupported, "line {}: spliced MSRP cannot be held to a limit on each message",
-                 line.line_number);
-        }
-        if (line.kind == media_kind::msrp && !line.cema) {
-            notices.push_back(
-                fmt::format("line {}: MSRP without a=msrp-cema is not relayed, so no limit applies to it",
-                            line.line_number));
             return std::nullopt;
         }
         const stream* earlier = stream_at(earlier_dialog_, position, line.kind);
@@ -136,12 +147,6 @@ private:
         offered.offerer_local = facing_offerer(offered.offerer, earlier_local(offerer_));
         offered.answerer_local = facing_answerer(offered.offerer_local, earlier_local(answerer_));
         refuse_unnamed_pass(offered, line);
-        if (line.kind == media_kind::msrp && (hides_topology(change_, offerer_, offered.offerer_local) ||
-                                              hides_topology(change_, answerer_, offered.answerer_local))) {
-            notices.push_back(fmt::format("line {}: MSRP is declined, since a splice cannot hide a=path",
-                                          line.line_number));
-            return std::nullopt;
-        }
         offered.withdrawn = line.port == 0 && uses_udp(earlier);
         if (offered.withdrawn && earlier_dialog_ == nullptr) {
             notices.push_back(fmt::format("line {}: GRE-in-UDP needs a port, so port 0 declines this tunnel",
@@ -251,6 +256,9 @@ private:
 negotiation_result apply_offer(draft& change, const offer_request& request, const body::description& contents,
                                routed_interfaces routed, instant now) {
     auto& next = change.next;
+    if (request.starts_group || next.hosted) {
+        return apply_group_offer(change, request, contents, routed, now);
+    }
     const side offerer = offerer_in(next, request.ref);
     change_limits(next.limits, request.limits);
     change_party(next.parties[offerer], request.offerer, change.settings);
@@ -262,8 +270,7 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
     const auto& earlier_offer = named != nullptr && named->last_offer ? named->last_offer : next.open_offer;
 
     negotiation_result result;
-    auto made = offer_maker(change, request, routed, offerer, earlier_dialog,
-                            earlier_offer ? &*earlier_offer : nullptr)
+    auto made = offer_maker(change, request, routed, offerer, earlier_dialog, earlier_offer.get())
                     .make(contents, result);
     made.number = ++next.offer_count;
     made.expires = after(now, change.settings.timeouts.offer_ms);

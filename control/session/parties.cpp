@@ -52,6 +52,12 @@ local_index local_on(interface_index interface, ip_family family, const draft& c
     return *local;
 }
 
+local_index local_like(interface_index interface, ip_family preferred, const draft& change) {
+    const auto local = change.locals.first_of(interface, preferred);
+    return local ? *local
+                 : local_on(interface, preferred == ip_family::v4 ? ip_family::v6 : ip_family::v4, change);
+}
+
 bool hides_topology(const draft& change, side receiver, local_index facing) {
     return change.next.parties[receiver].hide_topology ||
            change.settings.interfaces[change.locals[facing].interface].hide_topology;

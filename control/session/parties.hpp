@@ -13,6 +13,9 @@ party_media media_of(const body::media_line& line, const local_addresses& locals
 // The relay's address on an interface. Throws if it has none of that family.
 local_index local_on(interface_index interface, ip_family family, const draft& change);
 
+// The same, or else its address of the other family.
+local_index local_like(interface_index interface, ip_family preferred, const draft& change);
+
 [[nodiscard]] bool hides_topology(const draft& change, side receiver, local_index facing);
 
 // Empty where the party's SDP address is the only source accepted.

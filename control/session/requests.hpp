@@ -48,6 +48,7 @@ struct offer_request : negotiation_request {
     party_options offerer;
     party_options answerer;
     std::optional<port_policy> ports;
+    bool starts_group = false;
 };
 
 struct answer_request : negotiation_request {
@@ -55,6 +56,19 @@ struct answer_request : negotiation_request {
     std::optional<std::uint32_t> relay_gre_key;
     bool is_final = false;
     std::optional<ip_address> signalling_address;
+};
+
+struct member_request : negotiation_request {
+    std::string member;
+    bool starts_group = false;
+};
+
+struct attach_request {
+    session_ref ref;
+    session_ref leg;
+    limit_changes limits;
+    std::string member;
+    bool starts_group = false;
 };
 
 // Throws for a value that is neither unlimited nor within the stated largest.

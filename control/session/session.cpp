@@ -8,11 +8,11 @@
 namespace mcrelay::control {
 namespace {
 
-bool is_pending(const std::optional<offer>& made) {
+bool is_pending(const boxed<offer>& made) {
     return made && !made->answered;
 }
 
-void add_claims(const std::optional<offer>& made, std::vector<claim>& claims) {
+void add_claims(const boxed<offer>& made, std::vector<claim>& claims) {
     if (!is_pending(made)) {
         return;
     }
@@ -33,6 +33,40 @@ void add_claims(const stream& media, const local_addresses& locals, std::vector<
     }
 }
 
+void add_rules(const session& current, const dialog& fork, const message_stream& stream,
+               message_rules& rules) {
+    auto& room = rules.rooms.emplace_back(room_rules{.id = stream.id});
+    for (const side party : both_sides) {
+        const auto& leg = rules.legs.emplace_back(stream.legs[party]);
+        room.members.push_back({leg.id, party == caller ? current.caller_tag : fork.callee_tag, current.id,
+                                leg.id, party, stream.may_send[party], stream.may_send[opposite(party)]});
+    }
+}
+
+message_rules message_rules_of(const session& current) {
+    message_rules rules;
+    for (const auto& fork : current.dialogs) {
+        for (const auto& stream : fork.messages) {
+            add_rules(current, fork, stream, rules);
+        }
+    }
+    if (!current.hosted) {
+        return rules;
+    }
+    room_rules room{.kind = current.hosted->kind == hosting_kind::group ? room_kind::group
+                                                                        : room_kind::one_to_one};
+    for (const auto& member : current.hosted->members) {
+        room.members.push_back(member.rules);
+        if (member.leg) {
+            rules.legs.push_back(*member.leg);
+        }
+    }
+    if (current.hosted->kind != hosting_kind::pre_established) {
+        rules.rooms.push_back(std::move(room));
+    }
+    return rules;
+}
+
 }  // namespace
 
 const dialog* session::find_dialog(const std::string& tag) const {
@@ -51,6 +85,7 @@ bool session::has_pending_offer() const {
 session_rules rules_of(const session& current, const local_addresses& locals,
                        const timeouts_config& timeouts) {
     session_rules rules{.id = current.id,
+                        .messages = message_rules_of(current),
                         .limits = current.limits,
                         .gate_closed = current.gate_closed,
                         .idle_ms = timeouts.idle_ms,
@@ -73,8 +108,14 @@ session_rules rules_of(const session& current, const local_addresses& locals,
             }
         }
     }
-    // Silence that signalling or the operator ordered is not idleness.
-    if (has_media && !anyone_may_send) {
+    for (const auto& room : rules.messages.rooms) {
+        for (const auto& member : room.members) {
+            has_media = true;
+            anyone_may_send = anyone_may_send || (member.may_send && !current.gate_closed[member.role]);
+        }
+    }
+    // Silence that signalling or the operator ordered is not idleness, and nor is a leg kept in reserve.
+    if ((has_media && !anyone_may_send) || (current.hosted && rules.messages.rooms.empty())) {
         rules.idle_ms = unlimited;
     }
     return rules;

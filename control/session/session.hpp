@@ -6,10 +6,12 @@
 #include <string>
 #include <vector>
 
+#include "common/boxed.hpp"
 #include "common/config.hpp"
 #include "common/rules.hpp"
 #include "control/body/description.hpp"
 #include "control/session/claims.hpp"
+#include "control/session/message_state.hpp"
 
 namespace mcrelay::control {
 
@@ -55,6 +57,7 @@ struct offered_line {
 // It outlives its answer, since that may be repeated or come from another fork.
 struct offer {
     std::vector<offered_line> lines;
+    std::vector<offered_message> messages;
     instant expires;
     // Counts the session's offers. Each one reopens the latches.
     std::uint32_t number = 0;
@@ -81,7 +84,8 @@ struct stream {
 struct dialog {
     std::string callee_tag;
     std::vector<stream> streams;
-    std::optional<offer> last_offer;
+    std::vector<message_stream> messages;
+    boxed<offer> last_offer;
     // From the offer that was answered last.
     per_side<local_index> facing{};
     // An offer was made in it, so the open offer is out of date even once last_offer is forgotten.
@@ -98,16 +102,18 @@ struct session {
     wall_time created_at;
     session_limits limits;
     // The caller's offer that named no dialog, and so stands for every fork.
-    std::optional<offer> open_offer;
+    boxed<offer> open_offer;
     // The last to answer comes last.
     std::vector<dialog> dialogs;
+    // With this it has no dialogs.
+    boxed<hosting> hosted;
     std::uint32_t offer_count = 0;
     std::uint32_t flow_count = 0;
     per_side<party_settings> parties;
     per_side<bool> gate_closed{};
     port_policy ports = port_policy::follow;
 
-    [[nodiscard]] bool is_answered() const { return !dialogs.empty(); }
+    [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;
     [[nodiscard]] dialog* find_dialog(const std::string& tag);
     [[nodiscard]] bool has_pending_offer() const;

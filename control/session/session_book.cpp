@@ -27,6 +27,16 @@ bool has_tags(const session_ref& ref, const std::string& caller_tag, IsCallee is
     return ref.from_tag == caller_tag || (is_party(ref.from_tag) && is_party(ref.to_tag));
 }
 
+std::vector<session_id> legs_attached_to(const session& current) {
+    std::vector<session_id> legs;
+    for (std::size_t index = 0; current.hosted && index < current.hosted->members.size(); ++index) {
+        if (const auto& member = current.hosted->members[index]; !member.leg) {
+            legs.push_back(member.rules.leg_owner);
+        }
+    }
+    return legs;
+}
+
 }  // namespace
 
 void fail_unknown(const session_ref& ref) {
@@ -50,13 +60,27 @@ const session* session_book::find(session_id id) const {
     return found == records_.end() ? nullptr : &found->second.current;
 }
 
+const session* session_book::communication_of(session_id leg) const {
+    const auto found = attachments_.find(leg);
+    return found == attachments_.end() ? nullptr : find(found->second);
+}
+
+session_view session_book::view_of(const session& current, const session_report& report) const {
+    auto view = control::view_of(current, report);
+    if (const auto* communication = communication_of(current.id)) {
+        view.attached_to = communication->call_id;
+    }
+    return view;
+}
+
 std::vector<const session*> session_book::matching(const session_ref& ref) const {
     std::vector<const session*> found;
     for (auto [entry, last] = by_call_.equal_range(hash_of(ref.call_id)); entry != last; ++entry) {
         const session& each = *entry->second;
         if (each.call_id == ref.call_id && (ref.pass.empty() || ref.pass == each.pass) &&
-            has_tags(ref, each.caller_tag,
-                     [&](const std::string& tag) { return each.find_dialog(tag) != nullptr; })) {
+            has_tags(ref, each.caller_tag, [&](const std::string& tag) {
+                return each.hosted || each.find_dialog(tag) != nullptr;
+            })) {
             found.push_back(&each);
         }
     }
@@ -148,10 +172,15 @@ draft session_book::draft_for_answer(const session_ref& ref) {
 }
 
 void session_book::secure(draft& change) const {
-    const auto kind = kind_of(change.next);
-    if (change.next.limits.message_bytes != unlimited && kind != session_kind::none &&
-        kind != session_kind::tunnel) {
-        fail(error_kind::unsupported, "spliced MSRP cannot be held to a limit on each message");
+    const auto& next = change.next;
+    if (next.limits.message_bytes != unlimited && has_splice(next)) {
+        fail(error_kind::unsupported,
+             "spliced MSRP cannot be held to a limit on each message; give that limit with the first offer");
+    }
+    if (kind_of(next) == session_kind::pre_established &&
+        (next.limits != session_limits{} || next.gate_closed != per_side<bool>{})) {
+        fail(error_kind::wrong_state,
+             "a pre-established session has no limits or gates; its communications do");
     }
     for (const auto& each : claims_of(change.next, locals_)) {
         change.held.hold(each);
@@ -178,11 +207,17 @@ const session& session_book::commit(draft change) {
         release_claims(entry.current);
     }
     entry.current = std::move(change.next);
+    for (const auto leg : legs_attached_to(entry.current)) {
+        attachments_[leg] = id;
+    }
     ++count_of(entry);
     return entry.current;
 }
 
 void session_book::release_claims(const session& old) {
+    for (const auto leg : legs_attached_to(old)) {
+        attachments_.erase(leg);
+    }
     for (const auto& each : used_claims_of(old, locals_)) {
         claims_.release(each, now());
     }
@@ -211,13 +246,33 @@ void session_book::note(const session_event& event) {
     }
     note_usage(event.id, event.usage);
     if (event.type == event_type::ended) {
-        end(event.id, event.reason);
-    } else if (const auto* current = find(event.id)) {
-        events_.append(event.type, event.limit, summary_of(*current, event.usage), world_.wall_clock());
+        end(event.id, event.reason, event.members);
+        return;
     }
+    const auto* current = find(event.id);
+    const auto* ending = current == nullptr ? events_.ending_of(event.id) : nullptr;
+    if (current == nullptr && ending == nullptr) {
+        return;
+    }
+    logged_event entry{.type = event.type,
+                       .limit = event.limit,
+                       .subject = current != nullptr ? summary_of(*current, event.usage) : ending->subject};
+    entry.subject.members.clear();
+    if (!event.members.empty()) {
+        entry.member = event.members.front();
+    }
+    log(std::move(entry), current);
 }
 
-void session_book::end(session_id id, end_reason reason) {
+void session_book::log(logged_event event, const session* current) {
+    event.time = world_.wall_clock();
+    if (current != nullptr && current->hosted && current->hosted->has_had_attached) {
+        event.communication = communication_state_of(event);
+    }
+    events_.append(std::move(event));
+}
+
+void session_book::end(session_id id, end_reason reason, std::vector<member_report> members) {
     const auto found = records_.find(id);
     if (found == records_.end()) {
         return;
@@ -227,13 +282,14 @@ void session_book::end(session_id id, end_reason reason) {
     usage_record.state = session_state::ended;
     usage_record.reason = reason;
     usage_record.offer_pending = false;
+    usage_record.members = std::move(members);
 
     --count_of(found->second);
     release_claims(current);
     const auto [first, last] = by_call_.equal_range(hash_of(current.call_id));
     by_call_.erase(std::find_if(first, last, [id](const auto& each) { return each.second->id == id; }));
-    records_.erase(found);
-    events_.append(event_type::ended, {}, std::move(usage_record), world_.wall_clock());
+    const auto gone = records_.extract(found);
+    log({.subject = std::move(usage_record)}, &gone.mapped().current);
 }
 
 void session_book::run_timers(const std::function<bool(const std::string& call_id)>& is_busy) {

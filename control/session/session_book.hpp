@@ -44,11 +44,14 @@ public:
     // Takes in what the dataplane has counted, and an event that it raised.
     void note_usage(session_id id, const session_usage& usage);
     void note(const session_event& event);
-    void end(session_id id, end_reason reason);
+    void end(session_id id, end_reason reason, std::vector<member_report> members = {});
     // Leaves for later the calls that are being changed.
     void run_timers(const std::function<bool(const std::string& call_id)>& is_busy);
 
     [[nodiscard]] const session* find(session_id id) const;
+    // Null unless the pre-established session is attached.
+    [[nodiscard]] const session* communication_of(session_id leg) const;
+    [[nodiscard]] session_view view_of(const session& current, const session_report& report) const;
     // Oldest first.
     [[nodiscard]] std::vector<const session*> matching(const session_ref& ref) const;
     // Throws unless there is exactly one.
@@ -77,6 +80,7 @@ private:
     [[nodiscard]] const session* negotiating(const session_ref& ref) const;
     std::uint64_t& count_of(const record& entry);
     void release_claims(const session& old);
+    void log(logged_event event, const session* current);
 
     const config& settings_;
     surroundings world_;
@@ -90,6 +94,8 @@ private:
     std::unordered_multimap<std::size_t, const session*> by_call_;
     std::deque<std::pair<instant, session_id>> offer_timers_;
     session_counts counts_{};
+    // From a pre-established session to its communication.
+    std::unordered_map<session_id, session_id> attachments_;
 };
 
 [[noreturn]] void fail_unknown(const session_ref& ref);

@@ -3,6 +3,33 @@
 #include <algorithm>
 
 namespace mcrelay::control {
+namespace {
+
+// The answered lines, or before any answer the offered ones.
+template <typename Visit>
+void visit_lines(const session& current, Visit visit) {
+    const auto visit_packets = [&](bool is_msrp) {
+        visit(is_msrp ? session_kind::msrp_splice : session_kind::tunnel);
+    };
+    for (const auto& fork : current.dialogs) {
+        for (const auto& media : fork.streams) {
+            visit_packets(media.flow.legs[caller].carrier == transport::tcp);
+        }
+        if (!fork.messages.empty()) {
+            visit(session_kind::msrp_relay);
+        }
+    }
+    if (!current.is_answered() && current.open_offer) {
+        for (const auto& line : current.open_offer->lines) {
+            visit_packets(line.kind == body::media_kind::msrp);
+        }
+        if (!current.open_offer->messages.empty()) {
+            visit(session_kind::msrp_relay);
+        }
+    }
+}
+
+}  // namespace
 
 session_state state_of(const session& current, limit_set reached) {
     if (!current.is_answered()) {
@@ -15,29 +42,29 @@ session_state state_of(const session& current, limit_set reached) {
 }
 
 session_kind kind_of(const session& current) {
+    if (current.hosted) {
+        constexpr std::array kinds{session_kind::msrp_relay, session_kind::group,
+                                   session_kind::pre_established};
+        return kinds[static_cast<std::size_t>(current.hosted->kind)];
+    }
     auto kind = session_kind::none;
-    const auto include = [&](bool is_msrp) {
-        const auto one = is_msrp ? session_kind::msrp_splice : session_kind::tunnel;
+    visit_lines(current, [&](session_kind one) {
         kind = kind == session_kind::none || kind == one ? one : session_kind::mixed;
-    };
-    for (const auto& fork : current.dialogs) {
-        for (const auto& media : fork.streams) {
-            include(media.flow.legs[caller].carrier == transport::tcp);
-        }
-    }
-    if (!current.is_answered() && current.open_offer) {
-        for (const auto& line : current.open_offer->lines) {
-            include(line.kind == body::media_kind::msrp);
-        }
-    }
+    });
     return kind;
+}
+
+bool has_splice(const session& current) {
+    bool found = false;
+    visit_lines(current, [&](session_kind one) { found = found || one == session_kind::msrp_splice; });
+    return found;
 }
 
 session_view summary_of(const session& current, const session_usage& usage) {
     return {
         .id = current.id,
         .names = {current.call_id, current.caller_tag,
-                  current.is_answered() ? current.dialogs.back().callee_tag : "", current.pass},
+                  current.dialogs.empty() ? "" : current.dialogs.back().callee_tag, current.pass},
         .created_at = current.created_at,
         .limits = current.limits,
         .usage = usage,
@@ -50,6 +77,7 @@ session_view summary_of(const session& current, const session_usage& usage) {
 
 session_view view_of(const session& current, const session_report& report) {
     auto view = summary_of(current, report.usage);
+    view.members = report.members;
     for (const auto& fork : current.dialogs) {
         for (const auto& media : fork.streams) {
             const auto flow = std::ranges::find(report.flows, media.flow.id, &flow_report::id);

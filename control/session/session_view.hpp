@@ -14,14 +14,24 @@
 namespace mcrelay::control {
 
 enum class session_state : std::uint8_t { offered, active, blocked, ended };
-enum class session_kind : std::uint8_t { none, tunnel, msrp_splice, mixed };
+enum class session_kind : std::uint8_t {
+    none,
+    tunnel,
+    msrp_splice,
+    mixed,
+    msrp_relay,
+    group,
+    pre_established
+};
 
 inline constexpr std::array<std::string_view, 3> live_state_names{"offered", "active", "blocked"};
-inline constexpr std::array<std::string_view, 4> session_kind_names{"none", "tunnel", "msrp_splice", "mixed"};
+inline constexpr std::array<std::string_view, 7> session_kind_names{
+    "none", "tunnel", "msrp_splice", "mixed", "msrp_relay", "group", "pre_established"};
 inline constexpr std::array<std::string_view, 4> limit_kind_names{"volume", "volume_from_caller",
                                                                   "volume_from_callee", "time"};
 inline constexpr std::array<std::string_view, 7> end_reason_names{
     "deleted", "volume_limit", "time_limit", "idle", "unanswered", "refused", "dataplane_lost"};
+inline constexpr std::array<std::string_view, 3> member_drop_names{"slow", "unreachable", "leg_ended"};
 
 struct media_view {
     std::string callee_tag;
@@ -37,6 +47,8 @@ struct session_view {
     session_limits limits;
     session_usage usage;
     std::vector<media_view> media;
+    std::vector<member_report> members;
+    std::string attached_to;
     per_side<bool> gate_closed{};
     session_state state = session_state::offered;
     session_kind kind = session_kind::none;
@@ -46,6 +58,7 @@ struct session_view {
 
 session_state state_of(const session& current, limit_set reached);
 session_kind kind_of(const session& current);
+bool has_splice(const session& current);
 
 session_view summary_of(const session& current, const session_usage& usage);
 session_view view_of(const session& current, const session_report& report);

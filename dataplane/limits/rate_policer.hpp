@@ -21,9 +21,10 @@ public:
         }
     }
 
+    [[nodiscard]] bool is_shut() const { return rate_.load(std::memory_order_relaxed) == 0; }
+
     [[nodiscard]] bool has_room(instant now) const {
-        return rate_.load(std::memory_order_relaxed) != 0 &&
-               paid_until_.load(std::memory_order_relaxed) <= ticks_of(now + burst);
+        return !is_shut() && paid_until_.load(std::memory_order_relaxed) <= ticks_of(now + burst);
     }
 
     // At most 2^20 units.
@@ -65,12 +66,21 @@ public:
         }
     }
 
-    [[nodiscard]] bool admit(side from, byte_count size, instant now) {
-        if (!total_.has_room(now) || !from_[from].has_room(now)) {
-            return false;
-        }
+    [[nodiscard]] bool is_shut(side from) const { return total_.is_shut() || from_[from].is_shut(); }
+    [[nodiscard]] bool has_room(side from, instant now) const {
+        return total_.has_room(now) && from_[from].has_room(now);
+    }
+
+    void take(side from, byte_count size, instant now) {
         total_.take(size * 8, now);
         from_[from].take(size * 8, now);
+    }
+
+    [[nodiscard]] bool admit(side from, byte_count size, instant now) {
+        if (!has_room(from, now)) {
+            return false;
+        }
+        take(from, size, now);
         return true;
     }
 

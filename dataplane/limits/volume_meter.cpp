@@ -2,6 +2,21 @@
 
 namespace mcrelay::dataplane {
 
+// Asking for a whole that does not fit closes the limit. Only a refund in between lets it through.
+admission volume_meter::admit_part(side from, byte_count size, byte_count whole, unsigned warn_percent) {
+    const word seen = load();
+    const byte_count own = bytes_of(seen, from) + whole;
+    if (whole <= size || (own <= limit(volume_from(from)) &&
+                          own + bytes_of(seen, opposite(from)) <= limit(limit_kind::volume))) {
+        return admit(from, size, warn_percent);
+    }
+    const auto result = admit(from, whole, warn_percent);
+    if (result.admitted) {
+        refund(from, whole - size);
+    }
+    return result;
+}
+
 void volume_meter::refund(side from, byte_count size) {
     for (word seen = load();;) {
         word next = seen;

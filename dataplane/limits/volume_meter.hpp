@@ -85,6 +85,9 @@ public:
         return {.admitted = true};
     }
 
+    // For the first `size` bytes of a whole that must fit, though only they are counted.
+    [[nodiscard]] admission admit_part(side from, byte_count size, byte_count whole, unsigned warn_percent);
+
     // For bytes that were admitted and then could not be sent. Marks stay: their events are out.
     void refund(side from, byte_count size);
 

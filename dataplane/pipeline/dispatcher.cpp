@@ -18,11 +18,16 @@ bool is_neighbour_traffic(const packet& current) {
             (header[ipv6::size] == ND_NEIGHBOR_SOLICIT || header[ipv6::size] == ND_NEIGHBOR_ADVERT));
 }
 
+// The kernel ends TCP for the message relay. A SYN is ordinary traffic, so a flood of them spares it.
+bool is_message_traffic(const packet& current, const topology& layout) {
+    return current.protocol == IPPROTO_TCP && !layout.is_media_port(read16(current.transport_header + 2)) &&
+           (current.transport_header[tcp::flags] & (tcp::syn | tcp::ack)) != tcp::syn;
+}
+
 }  // namespace
 
-dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host,
-                       std::uint32_t host_packets_per_second, stage_context& context,
-                       worker_counters& counters)
+dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host, const config& settings,
+                       stage_context& context, worker_counters& counters)
     : queue_(static_cast<std::uint16_t>(worker)),
       network_(interfaces),
       host_(host),
@@ -31,8 +36,9 @@ dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host,
     for (auto& port : network_.ports) {
         outlets_.push_back({.port = &port});
     }
-    neighbour_traffic_.set_rate(host_packets_per_second);
-    other_host_traffic_.set_rate(host_packets_per_second);
+    neighbour_traffic_.set_rate(settings.dataplane.host_packets_per_second);
+    message_traffic_.set_rate(settings.msrp.packets_per_second);
+    other_host_traffic_.set_rate(settings.dataplane.host_packets_per_second);
 }
 
 void dispatcher::dispatch(burst& packets) {
@@ -129,7 +135,9 @@ bool dispatcher::send_handed_over() {
 }
 
 void dispatcher::hand_to_host(const packet& current) {
-    auto& policer = is_neighbour_traffic(current) ? neighbour_traffic_ : other_host_traffic_;
+    auto& policer = is_neighbour_traffic(current)                  ? neighbour_traffic_
+                    : is_message_traffic(current, context_.layout) ? message_traffic_
+                                                                   : other_host_traffic_;
     if (!policer.has_room(context_.now)) {
         discard(current, drop_reason::host_rate_limit);
         return;

@@ -19,8 +19,8 @@ class dispatcher {
 public:
     static constexpr std::uint8_t most_passes = 8;
 
-    dispatcher(std::size_t worker, network& interfaces, host_path& host,
-               std::uint32_t host_packets_per_second, stage_context& context, worker_counters& counters);
+    dispatcher(std::size_t worker, network& interfaces, host_path& host, const config& settings,
+               stage_context& context, worker_counters& counters);
 
     // Leaves in the burst the packets that go on to another pass through this relay.
     void dispatch(burst& packets);
@@ -57,6 +57,7 @@ private:
     waiting_room waiting_;
     // Apart, so that a flood of other traffic cannot starve address resolution.
     rate_policer neighbour_traffic_;
+    rate_policer message_traffic_;
     rate_policer other_host_traffic_;
 };
 

@@ -37,6 +37,10 @@ void grace_periods::afterwards(std::function<void()> action) {
     pending_.emplace_back(rte_rcu_qsbr_start(state_.get()), std::move(action));
 }
 
+void grace_periods::wait() {
+    rte_rcu_qsbr_synchronize(state_.get(), RTE_QSBR_THRID_INVALID);
+}
+
 void grace_periods::reclaim() {
     while (is_pending() && rte_rcu_qsbr_check(state_.get(), pending_.front().first, false) == 1) {
         const auto action = std::move(pending_.front().second);

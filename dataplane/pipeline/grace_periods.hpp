@@ -25,6 +25,8 @@ public:
     void afterwards(std::function<void()> action);
     // Runs the actions that are due, in order.
     void reclaim();
+    // Blocks for a grace period, which is about one burst.
+    void wait();
     [[nodiscard]] bool is_pending() const { return !pending_.empty(); }
 
 private:

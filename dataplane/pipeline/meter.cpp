@@ -28,7 +28,7 @@ verdict charge(const rule& match, byte_count size, stage_context& context) {
     if (const auto policed = police(match, size, context.now); !policed.proceeds()) [[unlikely]] {
         return policed;
     }
-    const auto [admitted, crossed] = context.is_alone()
+    const auto [admitted, crossed] = context.is_alone() && !match.is_policed
                                          ? meter.volume.admit_alone(match.from, size, context.warn_percent)
                                          : meter.volume.admit(match.from, size, context.warn_percent);
     if (crossed && !context.control.notices.push(limit_crossed{match.session->id})) [[unlikely]] {
@@ -108,7 +108,7 @@ verdict meter_segment(packet& current, stage_context& context) {
         auto& count = match.session->meter.packets_from[match.from];
         const auto result =
             match.splice ? meter_segment(current, context) : charge(match, current.volume, context);
-        if (result.proceeds() && context.is_alone()) {
+        if (result.proceeds() && context.is_alone() && !match.is_policed) {
             count.store(count.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
         } else if (result.proceeds()) {
             count.fetch_add(1, std::memory_order_relaxed);

@@ -41,6 +41,7 @@ struct alignas(64) rule {
     bool stays_inside : 1 = false;
 
     rule_state state : 2 = rule_state::open;
+    // It has a rate limit, or shares its meter with the message relay.
     bool is_policed : 1 = false;
     side from : 1 = caller;
 

@@ -32,8 +32,7 @@ worker::worker(unsigned index, const config& settings, const fast_path& shared)
                .workers = static_cast<std::uint16_t>(std::bit_ceil(settings.dataplane.cores.size())),
                .next_identifier = static_cast<std::uint16_t>(index)},
       reassembly_(shared.interfaces.layout, shared.interfaces.large_buffers, counters_),
-      dispatcher_(index, shared.interfaces, shared.host, settings.dataplane.host_packets_per_second, context_,
-                  counters_) {
+      dispatcher_(index, shared.interfaces, shared.host, settings, context_, counters_) {
     const auto start = [](void* self) {
         static_cast<worker*>(self)->run();
         return 0;

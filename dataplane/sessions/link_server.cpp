@@ -12,6 +12,7 @@
 #include "common/link/channel.hpp"
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
+#include "dataplane/msrp/tcp_server.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -23,12 +24,14 @@ using std::chrono::microseconds;
 constexpr microseconds between_polls{2000};
 constexpr microseconds between_polls_at_rest{10000};
 constexpr microseconds between_polls_in_grace{50};
+constexpr std::size_t most_repeating_events = 65'536;
 
 class link_server {
 public:
     link_server(asio::io_context& loop, const config& settings, const control_plane& parts)
         : settings_(link::shared_settings(settings)),
           parts_(parts),
+          message_server_(loop, settings, parts.messages),
           listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
           timer_(loop) {
         accept();
@@ -92,6 +95,10 @@ private:
             }
             return;
         }
+        if (request.has_expect()) {
+            parts_.messages.legs().expect(request.expect(), monotonic_clock::now());
+            return;
+        }
         try {
             carry_out(request, reply);
         } catch (const error& refusal) {
@@ -143,6 +150,11 @@ private:
             break;
         case link::Request::kReadState:
             parts_.reporter.describe(*reply.mutable_state());
+            describe_messages(parts_.messages.shared().counters, message_server_.identity().expiry(),
+                              *reply.mutable_state()->mutable_messages());
+            break;
+        case link::Request::kReadFingerprint:
+            reply.set_fingerprint(message_server_.identity().fingerprint());
             break;
         case link::Request::kRouteTo:
             if (const auto way =
@@ -188,9 +200,14 @@ private:
         }
     }
 
-    // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are.
+    // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are,
+    // once the events that can repeat without end are left out.
     void send_events() {
         for (const auto& event : parts_.sessions.take_events()) {
+            if (event.type >= event_type::delivery_failed &&
+                unacknowledged_.size() >= most_repeating_events) {
+                continue;
+            }
             auto& message = unacknowledged_.emplace_back();
             link::encode(event, *message.mutable_event());
             message.mutable_event()->set_sequence(++last_sequence_);
@@ -202,6 +219,7 @@ private:
 
     std::string settings_;
     control_plane parts_;
+    msrp::tcp_server message_server_;
     asio::local::stream_protocol::acceptor listener_;
     asio::steady_timer timer_;
     std::shared_ptr<link::channel> peer_;

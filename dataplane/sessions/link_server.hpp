@@ -8,12 +8,14 @@ namespace mcrelay::dataplane {
 
 struct control_plane {
     session_table& sessions;
+    msrp::switchboard& messages;
     const next_hop_table& hops;
     grace_periods& grace;
     state_reporter& reporter;
 };
 
-// The control thread's event loop: serves mcrelayd and polls the session table until told to stop.
+// The control thread's event loop: serves mcrelayd, relays messages and polls the session table until
+// told to stop.
 void serve_link(const config& settings, const control_plane& parts);
 
 }  // namespace mcrelay::dataplane

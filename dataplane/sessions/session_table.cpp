@@ -17,12 +17,13 @@ std::size_t session_table::bytes_for(std::size_t sessions) {
 }
 
 session_table::session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
-                             table_memory& memory)
+                             table_memory& memory, msrp::switchboard& messages)
     : shared_(shared),
       hops_(hops),
       warn_percent_(settings.limits.warn_percent),
       room_(settings.dataplane.max_sessions),
       memory_(memory),
+      messages_(messages),
       publisher_(shared, memory),
       paths_(shared.interfaces.layout, hops, publisher_) {}
 
@@ -54,13 +55,19 @@ void session_table::put(const session_rules& rules, bool create, instant now) {
     }
     session->claimed = true;
     session->gate_closed = rules.gate_closed;
-    session->is_policed = session_policer::is_needed_for(rules.limits);
+    const bool counted_alone = !session->is_policed && !session->flows.empty();
+    session->is_policed = session_policer::is_needed_for(rules.limits) || !rules.messages.empty();
     session->metered->policer.set_limits(rules.limits);
     // The limits come first, so that no packet meets the new rules without them.
     check_limits(*session, &rules, now);
-    if (find(rules.id) != nullptr) {
-        publisher_.publish(*session, std::move(flows));
+    if (find(rules.id) == nullptr) {
+        return;
     }
+    publisher_.publish(*session, std::move(flows));
+    if (counted_alone && !rules.messages.empty()) {
+        shared_.grace.wait();
+    }
+    messages_.put(rules, *session->metered, now);
 }
 
 live_session& session_table::add(session_id id, instant now) {
@@ -101,14 +108,17 @@ void session_table::remove(session_id id, instant now) {
 
 void session_table::end(live_session& session, end_reason reason, instant now) {
     timers_.erase({session.watch.next_check(), &session});
+    collect_message_events(now);
     publisher_.publish(session, {});
-    shared_.grace.afterwards([this, ended = session, reason, now]() mutable {
+    auto members = messages_.remove(session.metered->id, now);
+    shared_.grace.afterwards([this, ended = session, members = std::move(members), reason, now]() mutable {
         // Its last packets may have crossed a limit.
         ended.watch.check(now, events_);
         events_.push_back({.id = ended.metered->id,
                            .type = event_type::ended,
                            .reason = reason,
-                           .usage = ended.watch.usage(now)});
+                           .usage = ended.watch.usage(now),
+                           .members = std::move(members)});
         memory_.destroy(*ended.metered);
         ++room_;
     });
@@ -124,7 +134,7 @@ std::optional<session_report> session_table::report(session_id id, instant now) 
     const auto describe = [](const live_leg& leg) {
         return leg_report{leg.latched, leg.mtu(), leg.icmp_errors};
     };
-    session_report result{.id = id, .usage = session->watch.usage(now)};
+    session_report result{.id = id, .usage = session->watch.usage(now), .members = messages_.report(id)};
     for (const auto& flow : session->flows) {
         result.flows.push_back({flow.id, {describe(flow.legs[caller]), describe(flow.legs[callee])}});
     }
@@ -149,6 +159,9 @@ std::size_t session_table::remove_unclaimed(instant now) {
 
 bool session_table::poll(instant now) {
     bool more = read_notices(now);
+    for (const auto id : std::exchange(messages_.shared().crossed, {})) {
+        handle(limit_crossed{id}, now);
+    }
     more = follow_routes() || more;
     std::size_t steps = 0;
     for (; steps < steps_at_once && !timers_.empty() && timers_.begin()->first <= now; ++steps) {
@@ -164,6 +177,20 @@ bool session_table::poll(instant now) {
     }
     shared_.grace.reclaim();
     return more || steps == steps_at_once;
+}
+
+void session_table::collect_message_events(instant now) {
+    for (auto& event : std::exchange(messages_.shared().events, {})) {
+        if (const auto* session = find(event.id)) {
+            event.usage = session->watch.usage(now);
+        }
+        events_.push_back(std::move(event));
+    }
+}
+
+std::vector<session_event> session_table::take_events() {
+    collect_message_events(monotonic_clock::now());
+    return std::exchange(events_, {});
 }
 
 bool session_table::read_notices(instant now) {

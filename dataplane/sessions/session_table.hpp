@@ -9,6 +9,7 @@
 
 #include "common/config.hpp"
 #include "common/rules.hpp"
+#include "dataplane/msrp/switchboard.hpp"
 #include "dataplane/sessions/leg_paths.hpp"
 #include "dataplane/sessions/live_session.hpp"
 #include "dataplane/sessions/rule_publisher.hpp"
@@ -21,8 +22,8 @@ public:
     // The most table memory that so many sessions can need.
     static std::size_t bytes_for(std::size_t sessions);
 
-    session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
-                  table_memory& memory);
+    session_table(const config& settings, const fast_path& shared, next_hop_table& hops, table_memory& memory,
+                  msrp::switchboard& messages);
 
     // Changes nothing if it throws.
     void put(const session_rules& rules, bool create, instant now);
@@ -37,7 +38,7 @@ public:
     // Handles the workers' notices, the kernel's changes and the timers. True if work remains.
     bool poll(instant now);
 
-    std::vector<session_event> take_events() { return std::exchange(events_, {}); }
+    std::vector<session_event> take_events();
 
 private:
     live_session& add(session_id id, instant now);
@@ -47,6 +48,7 @@ private:
     void check_marks_later(session_id id);
     void end(live_session& session, end_reason reason, instant now);
     bool read_notices(instant now);
+    void collect_message_events(instant now);
     void handle(const notice& news, instant now);
     bool follow_routes();
 
@@ -55,6 +57,7 @@ private:
     unsigned warn_percent_;
     std::size_t room_;
     table_memory& memory_;
+    msrp::switchboard& messages_;
     rule_publisher publisher_;
     leg_paths paths_;
     std::map<session_id, live_session> sessions_;

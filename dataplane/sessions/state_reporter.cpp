@@ -82,4 +82,19 @@ void state_reporter::describe(link::State& state) const {
     }
 }
 
+void describe_messages(const msrp::message_counters& counters, std::int64_t certificate_expiry,
+                       link::MessageState& state) {
+    state.set_connections(counters.connections);
+    state.set_messages(counters.messages);
+    state.set_bytes(counters.bytes);
+    state.set_undelivered_messages(counters.undelivered);
+    state.set_certificate_expiry(certificate_expiry);
+    for (std::size_t i = 0; i < counters.refused.size(); ++i) {
+        (*state.mutable_refused_requests())[std::string(msrp::refusal_names[i])] = counters.refused[i];
+    }
+    for (std::size_t i = 0; i < counters.closed.size(); ++i) {
+        (*state.mutable_closed_connections())[std::string(msrp::close_reason_names[i])] = counters.closed[i];
+    }
+}
+
 }  // namespace mcrelay::dataplane

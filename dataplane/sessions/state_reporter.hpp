@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "common/link.pb.h"
+#include "dataplane/msrp/context.hpp"
 #include "dataplane/pipeline/worker.hpp"
 
 namespace mcrelay::dataplane {
@@ -32,5 +33,8 @@ private:
     std::vector<load_sample> samples_;
     instant sampled_at_ = monotonic_clock::now();
 };
+
+void describe_messages(const msrp::message_counters& counters, std::int64_t certificate_expiry,
+                       link::MessageState& state);
 
 }  // namespace mcrelay::dataplane

@@ -1,0 +1,96 @@
+#pragma once
+
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "common/address.hpp"
+#include "common/limits.hpp"
+
+// The part of a session's rules and reports that is about the message relay.
+namespace mcrelay {
+
+using session_id = std::uint64_t;
+
+struct ice_rules {
+    // As in a check: the relay's fragment, a colon and the party's.
+    std::string user_name;
+    std::string password;
+
+    bool operator==(const ice_rules&) const = default;
+};
+
+// The MSRP session between the relay and one party.
+struct message_leg_rules {
+    // While it stays the same, so does what waits for the party.
+    std::uint32_t id = 0;
+    // The party's a=path, and the one that it was given, which starts with the relay's URI.
+    std::string party_path;
+    std::string shown_path;
+    ip_address local;
+    // Empty where the party connects.
+    std::optional<ip_endpoint> connect_to;
+    bool tls = false;
+    std::vector<std::string> fingerprints;
+    std::optional<ice_rules> ice;
+
+    bool operator==(const message_leg_rules&) const = default;
+};
+
+struct member_rules {
+    std::uint32_t id = 0;
+    std::string name;
+    // A pre-established leg belongs to another session.
+    session_id leg_owner = 0;
+    std::uint32_t leg = 0;
+    side role = caller;
+    bool may_send = true;
+    bool may_receive = true;
+
+    bool operator==(const member_rules&) const = default;
+};
+
+// Only in a line's room are the members fixed by SDP, and so never dropped or announced.
+enum class room_kind : std::uint8_t { line, one_to_one, group };
+
+// The parties that get each other's messages.
+struct room_rules {
+    std::uint32_t id = 0;
+    room_kind kind = room_kind::line;
+    std::vector<member_rules> members;
+
+    bool operator==(const room_rules&) const = default;
+};
+
+// A pre-established session has a leg and no room.
+struct message_rules {
+    std::vector<message_leg_rules> legs;
+    std::vector<room_rules> rooms;
+
+    [[nodiscard]] bool empty() const { return legs.empty() && rooms.empty(); }
+    bool operator==(const message_rules&) const = default;
+};
+
+enum class member_state : std::uint8_t { waiting, connected, dropped, left };
+enum class member_drop : std::uint8_t { slow, unreachable, leg_ended };
+
+struct member_usage {
+    byte_count sent_bytes = 0;
+    std::uint64_t sent_messages = 0;
+    byte_count received_bytes = 0;
+    std::uint64_t received_messages = 0;
+    std::uint64_t undelivered_messages = 0;
+};
+
+struct member_report {
+    member_rules rules;
+    member_usage usage;
+    member_state state = member_state::waiting;
+    std::optional<member_drop> drop;
+    std::optional<ip_endpoint> remote;
+    // It has been connected at the same time as another member.
+    bool was_ready = false;
+};
+
+}  // namespace mcrelay

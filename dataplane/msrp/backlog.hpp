@@ -1,0 +1,55 @@
+#pragma once
+
+#include <array>
+#include <cstddef>
+#include <deque>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "dataplane/msrp/frame_writer.hpp"
+#include "dataplane/msrp/parcel.hpp"
+
+namespace mcrelay::dataplane::msrp {
+
+// A chunk that has been written, until its response comes.
+struct transaction {
+    transaction_id id = 0;
+    delivery subject;
+    std::uint32_t size = 0;
+    bool ends_parcel = false;
+};
+
+// What waits to be written to one party. Short messages go before large ones.
+class backlog {
+public:
+    explicit backlog(context& shared) : shared_(shared) {}
+
+    void push(delivery next);
+    // Appends one frame with at most so many bytes of body. Empty for one that nothing waits on.
+    std::optional<transaction> write_next(std::string& out, const message_leg_rules& leg, std::size_t most);
+    // The party has answered 413, so no more of this message may go to it.
+    void stop(const std::string& message_id);
+    void fail_all(status_code status);
+
+    [[nodiscard]] bool empty() const { return cost_ == 0; }
+    [[nodiscard]] std::size_t cost() const { return cost_; }
+
+private:
+    struct lane {
+        std::deque<delivery> waiting;
+        // Of the first one's body.
+        std::size_t written = 0;
+    };
+
+    lane& first_lane() { return lanes_[lanes_[0].waiting.empty() ? 1 : 0]; }
+    delivery pop(lane& from);
+    void discard_first(status_code status);
+
+    context& shared_;
+    std::array<lane, 2> lanes_;
+    std::size_t cost_ = 0;
+    std::vector<std::string> stopped_;
+};
+
+}  // namespace mcrelay::dataplane::msrp

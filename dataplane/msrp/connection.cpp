@@ -1,0 +1,189 @@
+#include "dataplane/msrp/connection.hpp"
+
+#include <utility>
+
+#include "common/log.hpp"
+
+namespace mcrelay::dataplane::msrp {
+namespace {
+
+// A peer that does not read its responses gets no more of its requests read.
+constexpr std::size_t most_unsent_replies = 256 * 1024UL;
+
+}  // namespace
+
+connection::connection(context& shared, const directory& legs, const tls_identity& identity,
+                       const ip_endpoint& remote)
+    : shared_(shared),
+      remote_(remote),
+      layers_(identity, legs, remote),
+      inbox_(shared, legs, *this),
+      outbox_(shared),
+      clock_read_at_(shared.now),
+      bound_at_(shared.now) {}
+
+connection::~connection() = default;
+
+void connection::close(close_reason reason) {
+    if (!closed_as_) {
+        closed_as_ = reason;
+        wake();
+    }
+}
+
+void connection::close_if_only_for(const leg& only) {
+    if (legs_.size() == 1 && *legs_.begin() == &only) {
+        close(close_reason::stalled);
+    }
+}
+
+void connection::finish() {
+    const auto reason = static_cast<std::size_t>(closed_as_.value_or(close_reason::hung_up));
+    ++shared_.counters.closed[reason];
+    log::debug("MSRP connection with {} closed: {}", remote_.to_string(), close_reason_names[reason]);
+    inbox_.abandon();
+    while (!legs_.empty()) {
+        (*legs_.begin())->release(*this);
+    }
+    outbox_.fail_all();
+}
+
+void connection::add(leg& carried) {
+    legs_.insert(&carried);
+    has_had_legs_ = true;
+}
+
+void connection::remove(leg& gone) {
+    legs_.erase(&gone);
+    outbox_.unschedule(gone);
+    bound_at_ = shared_.now;
+}
+
+void connection::schedule(leg& busy) {
+    outbox_.schedule(busy);
+    wake();
+}
+
+std::string& connection::replies() {
+    wake();
+    return outbox_.replies();
+}
+
+void connection::settle(const frame_head& response) {
+    if (outbox_.settle(response)) {
+        wake();
+    }
+}
+
+void connection::open_for(leg& wanted) {
+    opened_for_.push_back(wanted.weak_from_this());
+    bind_chosen_legs();
+}
+
+void connection::note_open(bool by_relay, bool uses_tls) {
+    is_open_ = true;
+    if (by_relay) {
+        layers_.begin_as_client(uses_tls);
+    }
+    bind_chosen_legs();
+}
+
+void connection::bind_chosen_legs() {
+    if (!is_open_ || !layers_.is_ready()) {
+        return;
+    }
+    if (leg* nominated = layers_.take_nomination()) {
+        nominated->move_to(*this);
+    }
+    for (const auto& each : std::exchange(opened_for_, {})) {
+        const auto wanted = each.lock();
+        if (!wanted || wanted->home() != nullptr || wanted->rules().connect_to != remote_) {
+            continue;
+        }
+        if (!may_carry(*wanted)) {
+            ++shared_.counters.refused[static_cast<std::size_t>(refusal::untrusted)];
+            continue;
+        }
+        write_greeting(replies(), wanted->rules());
+        wanted->move_to(*this);
+    }
+}
+
+bool connection::wants_input() const {
+    return !is_closing() && !inbox_.is_waiting() &&
+           outbox_.reply_bytes() + layers_.unsent() < most_unsent_replies;
+}
+
+void connection::keep_time() {
+    const auto elapsed = shared_.now - std::exchange(clock_read_at_, shared_.now);
+    listened_ += std::exchange(is_listening_, wants_input()) ? elapsed : instant::duration{};
+}
+
+void connection::receive(std::string_view bytes) {
+    auto plain = layers_.unwrap(bytes);
+    bind_chosen_legs();
+    digest(plain);
+}
+
+void connection::digest(std::string_view plain) {
+    keep_time();
+    const bool was_between_frames = inbox_.is_between_frames();
+    inbox_.receive(plain);
+    if (unread_.empty()) {
+        unread_ = plain;
+    } else {
+        read_from_ = unread_.size() - plain.size();
+    }
+    if (read_from_ == unread_.size()) {
+        std::string().swap(unread_);
+        read_from_ = 0;
+    }
+    if (std::exchange(progress_, inbox_.progress()) != inbox_.progress() || was_between_frames) {
+        progress_at_ = listened_;
+    }
+    if (const auto failure = layers_.failure(); failure && !inbox_.is_waiting()) {
+        close(*failure);
+    }
+    keep_time();
+}
+
+void connection::resume() {
+    if (inbox_.is_waiting()) {
+        digest(std::string_view(unread_).substr(read_from_));
+    }
+}
+
+void connection::produce(std::string& out, std::size_t window) {
+    keep_time();
+    thread_local std::string plain;
+    plain.clear();
+    // What is still queued stays with its leg, for another connection.
+    outbox_.produce(layers_.is_plain() ? out : plain, is_closing() ? 0 : window, listened_, is_listening_);
+    layers_.wrap(plain, out);
+    if (is_closing()) {
+        layers_.say_goodbye();
+        layers_.wrap({}, out);
+    }
+}
+
+void connection::note_blocked(bool is_blocked) {
+    blocked_since_ = is_blocked ? std::optional(shared_.now) : std::nullopt;
+}
+
+void connection::check_timeouts() {
+    keep_time();
+    const auto& settings = shared_.settings;
+    if (outbox_.awaits_responses()) {
+        wake();
+    }
+    outbox_.expire(listened_);
+    if (blocked_since_ && shared_.now - *blocked_since_ >= settings.timeout) {
+        close(close_reason::stalled);
+    } else if (!inbox_.is_between_frames() && listened_ - progress_at_ >= settings.timeout) {
+        close(close_reason::trickle);
+    } else if (is_unbound() && shared_.now - bound_at_ >= settings.bind_timeout) {
+        close(is_open_ ? close_reason::unbound : close_reason::hung_up);
+    }
+}
+
+}  // namespace mcrelay::dataplane::msrp

@@ -1,0 +1,185 @@
+#include "dataplane/msrp/leg.hpp"
+
+#include <algorithm>
+#include <utility>
+
+#include "common/msrp_uri.hpp"
+#include "dataplane/msrp/connection.hpp"
+#include "dataplane/msrp/room.hpp"
+
+namespace mcrelay::dataplane::msrp {
+namespace {
+
+constexpr std::size_t most_guests = 8;
+constexpr std::chrono::seconds between_attempts{1};
+
+}  // namespace
+
+leg::leg(context& shared, session_id owner, message_leg_rules rules)
+    : shared_(shared),
+      owner_(owner),
+      rules_(std::move(rules)),
+      waiting_(shared),
+      eager_until_(shared.now + shared.settings.timeout) {}
+
+leg::~leg() {
+    is_pre_established = false;
+    release_all();
+}
+
+// A new path is a new MSRP session (RFC 4975 section 8.4), and a new certificate needs a new handshake.
+void leg::restate(message_leg_rules rules) {
+    const bool has_moved = rules.connect_to && rules_.connect_to && rules.connect_to != rules_.connect_to;
+    const bool is_new = has_moved || rules.party_path != rules_.party_path || rules.tls != rules_.tls ||
+                        rules.fingerprints != rules_.fingerprints;
+    if (is_new || rules.connect_to != rules_.connect_to) {
+        may_move_ = true;
+        next_attempt_ = {};
+        eager_until_ = shared_.now + shared_.settings.timeout;
+    }
+    rules_ = std::move(rules);
+    if (is_new) {
+        release_all();
+    }
+}
+
+bool leg::has_paths(std::string_view to_path, std::string_view from_path) const {
+    return (from_path == rules_.party_path ||
+            is_same_path(last_uri(from_path), last_uri(rules_.party_path))) &&
+           is_same_path(to_path, rules_.shown_path);
+}
+
+bool leg::admit(connection& wire) {
+    if (home_ == nullptr || home_->is_closing() || (may_move_ && home_ != &wire)) {
+        move_to(wire);
+        return true;
+    }
+    const bool is_behind_relay = first_uri(rules_.party_path) != rules_.party_path;
+    if (is_behind_relay && wire.remote().address == home_->remote().address && guests_.size() < most_guests) {
+        guests_.push_back(&wire);
+        wire.add(*this);
+        return true;
+    }
+    // A party that has lost its connection may never have said so. Writing to it finds that out.
+    if (shared_.now >= next_attempt_) {
+        next_attempt_ = shared_.now + between_attempts;
+        write_greeting(home_->replies(), rules_);
+    }
+    return false;
+}
+
+void leg::move_to(connection& wire) {
+    if (home_ == &wire) {
+        return;
+    }
+    release_all();
+    home_ = &wire;
+    may_move_ = false;
+    eager_until_ = {};
+    progress_at_ = shared_.now;
+    wire.add(*this);
+    if (!waiting_.empty()) {
+        wire.schedule(*this);
+    }
+    announce(event_type::leg_connected);
+    if (seat) {
+        seat->host->note_connected(*seat);
+    }
+}
+
+void leg::release(connection& wire) {
+    wire.remove(*this);
+    std::erase(guests_, &wire);
+    if (home_ != &wire) {
+        return;
+    }
+    home_ = nullptr;
+    announce(event_type::leg_disconnected);
+    if (seat && guests_.empty()) {
+        seat->host->abort_messages_of(*seat);
+    }
+}
+
+void leg::release_all() {
+    while (!guests_.empty()) {
+        release(*guests_.back());
+    }
+    if (home_ != nullptr) {
+        release(*home_);
+    }
+}
+
+void leg::push(delivery next) {
+    if (waiting_.empty()) {
+        progress_at_ = shared_.now;
+    }
+    waiting_.push(std::move(next));
+    is_congested_ = is_congested_ || waiting_.cost() >= congestion;
+    if (home_ != nullptr) {
+        home_->schedule(*this);
+    }
+}
+
+std::optional<transaction> leg::write_next(std::string& out, std::size_t most) {
+    auto written = waiting_.write_next(out, rules_, most);
+    progress_at_ = shared_.now;
+    relieve();
+    return written;
+}
+
+void leg::fail_backlog() {
+    waiting_.fail_all(timed_out);
+    relieve();
+}
+
+void leg::relieve() {
+    if (is_congested_ && waiting_.cost() <= congestion / 2) {
+        is_congested_ = false;
+        if (seat) {
+            seat->host->wake_senders();
+        }
+    }
+}
+
+void leg::report(std::string_view message_id, const byte_range& range, status_code status) {
+    if (home_ != nullptr) {
+        write_report(home_->replies(), rules_, message_id, range, status);
+    }
+}
+
+bool leg::is_stuck() const {
+    return !waiting_.empty() && shared_.now - progress_at_ >= shared_.settings.timeout;
+}
+
+bool leg::take_dial_turn() {
+    const bool is_wanted = !waiting_.empty() || (shared_.now < eager_until_ && !is_retired);
+    if (!rules_.connect_to || home_ != nullptr || !is_wanted || shared_.now < next_attempt_) {
+        return false;
+    }
+    next_attempt_ = shared_.now + between_attempts;
+    return true;
+}
+
+void leg::announce(event_type type) {
+    if (is_pre_established && !is_retired) {
+        shared_.events.push_back({.id = owner_, .type = type, .members = {own_report()}});
+    }
+}
+
+member_report leg::own_report() const {
+    return {.rules = {.id = rules_.id, .leg_owner = owner_, .leg = rules_.id},
+            .state = home_ == nullptr ? member_state::waiting : member_state::connected,
+            .remote = home_ == nullptr ? std::nullopt : std::optional(home_->remote())};
+}
+
+member_report member::report() const {
+    auto made = link != nullptr ? link->own_report()
+                                : member_report{.state = drop ? member_state::dropped : member_state::left};
+    made.rules = rules;
+    made.usage = usage;
+    made.drop = drop;
+    made.was_ready = was_ready;
+    return made;
+}
+
+}  // namespace mcrelay::dataplane::msrp

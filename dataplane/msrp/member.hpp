@@ -1,0 +1,37 @@
+#pragma once
+
+#include <cstdint>
+#include <memory>
+
+#include "dataplane/msrp/context.hpp"
+
+namespace mcrelay::dataplane::msrp {
+
+class leg;
+class room;
+
+// A leg's place in a room. It outlives both while chunks for it are under way.
+struct member {
+    session_id session = 0;
+    member_rules rules;
+    member_usage usage;
+    // Both null once it has left or was dropped.
+    leg* link = nullptr;
+    room* host = nullptr;
+    std::optional<member_drop> drop;
+    instant joined_at;
+    // It gets the messages that begin after this many.
+    std::uint64_t joined_after = 0;
+    // A hash of the Message-ID, so that a message counts once however many of its chunks are lost.
+    std::size_t last_missed = 0;
+    bool has_untold_loss = false;
+    bool has_connected = false;
+    bool was_ready = false;
+
+    [[nodiscard]] member_report report() const;
+    void announce(event_type type, context& shared) const {
+        shared.events.push_back({.id = session, .type = type, .members = {report()}});
+    }
+};
+
+}  // namespace mcrelay::dataplane::msrp

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "dataplane/limits/session_meter.hpp"
+#include "dataplane/msrp/leg.hpp"
+
+namespace mcrelay::dataplane::msrp {
+
+// What a session allows its messages.
+struct session_terms {
+    metered_session* metered = nullptr;
+    byte_count message_bytes = unlimited;
+    per_side<bool> gate_closed{};
+};
+
+// One piece of a SEND's body, with its place in the chunk.
+struct chunk_piece {
+    std::string& body;
+    byte_count offset = 0;
+    // The end-line's, or 0 if the chunk goes on.
+    char flag = 0;
+};
+
+struct refused {
+    refusal reason{};
+    // More of the message is expected, so the sender must be told to stop.
+    bool is_midway = false;
+};
+
+// Passes each member's messages to the others, within the session's limits.
+class room {
+public:
+    using leg_finder = std::function<leg*(const member_rules&)>;
+
+    room(context& shared, room_kind kind) : shared_(shared), kind_(kind) {}
+    room(const room&) = delete;
+    room& operator=(const room&) = delete;
+    ~room();
+
+    void restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of);
+    void report(std::vector<member_report>& reports) const;
+    void note_connected(member& newcomer);
+    // Outside a line's room this drops the member. Either way, what waits for it fails.
+    void give_up_on(member& lost, member_drop reason);
+    void drop_absentees();
+
+    std::optional<refused> forward(member& sender, const frame_head& head, chunk_piece piece);
+    void forward_report(const member& sender, const frame_head& head);
+    void abort_messages_of(const member& sender);
+    void abort_message(const member& sender, std::string_view message_id);
+
+    // Whether the sender must wait, for a receiver or for its rate.
+    [[nodiscard]] bool holds_back(const member& sender) const;
+    // Calls it when a receiver may have room again.
+    void when_relieved(std::function<void()> wake) { sleepers_.push_back(std::move(wake)); }
+    void wake_senders();
+
+private:
+    // One that has begun and not ended, or was refused.
+    struct open_message {
+        const member* sender = nullptr;
+        std::uint64_t number = 0;
+        // Real bytes, whatever the ranges say.
+        byte_count passed = 0;
+        byte_count next_position = 1;
+        byte_count total = unknown_size;
+        failure_report failures = failure_report::yes;
+        bool is_bulk = false;
+        bool is_stopped = false;
+    };
+    using open_messages = std::map<std::string, open_message, std::less<>>;
+
+    void join(const member_rules& rules, leg* link);
+    void unseat(member& leaver);
+
+    std::optional<refusal> judge(const member& sender, const open_message& message, byte_count size,
+                                 byte_count extent);
+    bool make_room_for(const member& sender);
+    std::shared_ptr<parcel> wrap(const member& sender, const frame_head& head,
+                                 const open_message& message) const;
+    void fan_out(const std::shared_ptr<parcel>& load, const open_message& message);
+    void abort(open_messages::value_type& entry);
+    static std::shared_ptr<parcel> abort_of(const std::string& message_id, const open_message& message);
+    [[nodiscard]] static bool receives(const member& one, const open_message& message);
+
+    context& shared_;
+    room_kind kind_;
+    session_terms terms_;
+    std::vector<std::shared_ptr<member>> members_;
+    open_messages open_;
+    std::uint64_t message_count_ = 0;
+    std::vector<std::function<void()>> sleepers_;
+};
+
+}  // namespace mcrelay::dataplane::msrp

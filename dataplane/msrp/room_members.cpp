@@ -1,0 +1,144 @@
+#include <algorithm>
+#include <set>
+#include <utility>
+
+#include "dataplane/msrp/connection.hpp"
+#include "dataplane/msrp/room.hpp"
+
+namespace mcrelay::dataplane::msrp {
+namespace {
+
+bool is_connected(const std::shared_ptr<member>& one) {
+    return one->link != nullptr && one->link->home() != nullptr;
+}
+
+}  // namespace
+
+room::~room() {
+    for (const auto& each : members_) {
+        abort_messages_of(*each);
+    }
+    for (const auto& each : members_) {
+        unseat(*each);
+    }
+}
+
+void room::restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of) {
+    terms_ = terms;
+    std::map<std::uint32_t, const member_rules*> wanted;
+    for (const auto& each : rules.members) {
+        wanted.emplace(each.id, &each);
+    }
+    std::set<const member*> leavers;
+    for (const auto& present : members_) {
+        if (const auto kept = wanted.extract(present->rules.id)) {
+            present->rules = *kept.mapped();
+            continue;
+        }
+        leavers.insert(present.get());
+        unseat(*present);
+        if (kind_ != room_kind::line) {
+            present->announce(event_type::member_left, shared_);
+        }
+    }
+    std::erase_if(members_, [&](const auto& each) { return leavers.contains(each.get()); });
+    for (const auto& [id, newcomer] : wanted) {
+        join(*newcomer, leg_of(*newcomer));
+    }
+    wake_senders();
+}
+
+void room::join(const member_rules& rules, leg* link) {
+    const auto joined =
+        members_.emplace_back(std::make_shared<member>(member{.session = terms_.metered->id,
+                                                              .rules = rules,
+                                                              .joined_at = shared_.now,
+                                                              .joined_after = message_count_}));
+    if (link != nullptr && link->seat) {
+        link->seat->host->give_up_on(*link->seat, member_drop::leg_ended);
+    }
+    if (link != nullptr) {
+        joined->link = link;
+        joined->host = this;
+        link->seat = joined;
+    }
+    if (kind_ != room_kind::line) {
+        joined->announce(event_type::member_joined, shared_);
+    }
+    if (link == nullptr) {
+        give_up_on(*joined, member_drop::leg_ended);
+    } else if (is_connected(joined)) {
+        note_connected(*joined);
+    }
+}
+
+void room::unseat(member& leaver) {
+    abort_messages_of(leaver);
+    std::erase_if(open_, [&](const auto& entry) { return entry.second.sender == &leaver; });
+    if (leg* link = std::exchange(leaver.link, nullptr)) {
+        // It will not get the rest of these, and its leg may go on to another communication.
+        for (const auto& [id, message] : open_) {
+            if (!message.is_stopped && message.passed > 0 && leaver.rules.may_receive &&
+                leaver.joined_after < message.number) {
+                link->push({abort_of(id, message), link->seat});
+            }
+        }
+        link->seat.reset();
+    }
+    leaver.host = nullptr;
+    wake_senders();
+}
+
+void room::note_connected(member& newcomer) {
+    newcomer.has_connected = true;
+    if (kind_ == room_kind::line || std::ranges::count_if(members_, is_connected) < 2) {
+        return;
+    }
+    for (const auto& each : members_) {
+        if (is_connected(each) && !std::exchange(each->was_ready, true)) {
+            each->announce(event_type::member_ready, shared_);
+        }
+    }
+}
+
+void room::give_up_on(member& lost, member_drop reason) {
+    leg* link = lost.link;
+    if (link != nullptr && reason != member_drop::leg_ended) {
+        link->fail_backlog();
+    }
+    if (kind_ == room_kind::line && reason != member_drop::leg_ended) {
+        return;
+    }
+    lost.drop = reason;
+    unseat(lost);
+    lost.announce(event_type::member_dropped, shared_);
+    if (link != nullptr && reason == member_drop::slow && link->home() != nullptr) {
+        link->home()->close_if_only_for(*link);
+    }
+}
+
+void room::drop_absentees() {
+    if (kind_ == room_kind::line) {
+        return;
+    }
+    for (const auto& each : members_) {
+        if (each->link != nullptr && !each->has_connected &&
+            shared_.now - each->joined_at >= shared_.settings.timeout) {
+            give_up_on(*each, member_drop::unreachable);
+        }
+    }
+}
+
+void room::report(std::vector<member_report>& reports) const {
+    for (const auto& each : members_) {
+        reports.push_back(each->report());
+    }
+}
+
+void room::wake_senders() {
+    for (const auto& wake : std::exchange(sleepers_, {})) {
+        wake();
+    }
+}
+
+}  // namespace mcrelay::dataplane::msrp

@@ -1,0 +1,254 @@
+#include <algorithm>
+#include <utility>
+
+#include "common/text.hpp"
+#include "dataplane/msrp/frame_reader.hpp"
+#include "dataplane/msrp/room.hpp"
+
+namespace mcrelay::dataplane::msrp {
+namespace {
+
+constexpr std::size_t most_open_messages = 64;
+constexpr byte_count least_policed_size = 20;
+
+std::string_view header_for(failure_report failures) {
+    return failures == failure_report::yes  ? ""
+           : failures == failure_report::no ? "Failure-Report: no\r\n"
+                                            : "Failure-Report: partial\r\n";
+}
+
+bool is_short_data(const frame_head& head) {
+    constexpr std::string_view type = "multipart/mixed";
+    return equals_ignoring_case(head.content_type.substr(0, type.size()), type);
+}
+
+// The largest size that the message is declared or seen to have.
+byte_count extent_of(const byte_range& declared, byte_count last_position) {
+    const auto known = [](byte_count size) { return size == unknown_size ? 0 : size; };
+    return std::max({last_position, known(declared.last), known(declared.total)});
+}
+
+}  // namespace
+
+bool room::receives(const member& one, const open_message& message) {
+    return one.link != nullptr && &one != message.sender && one.rules.may_receive &&
+           one.joined_after < message.number;
+}
+
+// In the fast path's order, with the volume last so that nothing refused is counted.
+std::optional<refusal> room::judge(const member& sender, const open_message& message, byte_count size,
+                                   byte_count extent) {
+    auto& [meter, policer, session] = *terms_.metered;
+    const side from = sender.rules.role;
+    if (!sender.rules.may_send) {
+        return refusal::not_allowed;
+    }
+    if (shared_.now >= meter.deadline.load(std::memory_order_relaxed)) {
+        return refusal::time_limit;
+    }
+    // A rate of zero would hold the sender back for good.
+    if (terms_.gate_closed[from] || policer.is_shut(from)) {
+        return refusal::gate_closed;
+    }
+    if (std::max(extent, message.passed + size) > terms_.message_bytes) {
+        return refusal::message_size;
+    }
+    if (std::ranges::none_of(members_, [&](const auto& each) { return receives(*each, message); })) {
+        return refusal::no_receiver;
+    }
+    // What is still to come must fit too, or the volume would go on a message that cannot be finished.
+    const byte_count remainder = extent - std::min(extent, message.next_position - 1);
+    const auto [admitted, crossed] = meter.volume.admit_part(from, size, remainder, shared_.warn_percent);
+    if (crossed) {
+        shared_.crossed.push_back(session);
+    }
+    if (!admitted) {
+        return refusal::volume_limit;
+    }
+    policer.take(from, std::max(size, least_policed_size), shared_.now);
+    meter.packets_from[from].fetch_add(1, std::memory_order_relaxed);
+    return std::nullopt;
+}
+
+// Refused messages are remembered only while there is room.
+bool room::make_room_for(const member& sender) {
+    std::size_t count = 0;
+    auto oldest_stopped = open_.end();
+    for (auto entry = open_.begin(); entry != open_.end(); ++entry) {
+        const auto& message = entry->second;
+        count += message.sender == &sender ? 1 : 0;
+        if (message.sender == &sender && message.is_stopped &&
+            (oldest_stopped == open_.end() || message.number < oldest_stopped->second.number)) {
+            oldest_stopped = entry;
+        }
+    }
+    if (count >= most_open_messages && oldest_stopped != open_.end()) {
+        open_.erase(oldest_stopped);
+        --count;
+    }
+    return count < most_open_messages;
+}
+
+std::optional<refused> room::forward(member& sender, const frame_head& head, chunk_piece piece) {
+    const byte_count size = piece.body.size();
+    const byte_count first = head.range.first + piece.offset;
+    const bool ends = piece.flag == '$' || piece.flag == '#';
+    auto entry = open_.find(head.message_id);
+    if (entry != open_.end() && entry->second.sender != &sender) {
+        return refused{refusal::too_many_messages};
+    }
+    if (entry != open_.end() && entry->second.is_stopped && first == 1) {
+        open_.erase(std::exchange(entry, open_.end()));
+    }
+    const bool is_new = entry == open_.end();
+    if (size == 0 && head.content_type.empty() && (is_new || !ends)) {
+        return std::nullopt;
+    }
+    open_message whole{.sender = &sender, .number = message_count_ + 1, .failures = head.failures};
+    if (is_new && !ends) {
+        if (!make_room_for(sender)) {
+            return refused{refusal::too_many_messages};
+        }
+        entry = open_.emplace(head.message_id, whole).first;
+    }
+    open_message& message = entry == open_.end() ? whole : entry->second;
+    message_count_ += is_new ? 1 : 0;
+    if (message.is_stopped) {
+        return ends && size == 0 ? std::nullopt : std::optional(refused{refusal::stopped, true});
+    }
+
+    const auto extent = extent_of(head.range, first + size - 1);
+    message.next_position = first;
+    // The end of a message that has passed costs nothing, even at the limit.
+    const auto reason = size == 0 && !is_new ? std::nullopt : judge(sender, message, size, extent);
+    if (reason) {
+        const bool is_midway = message.passed > 0 || !((ends && first == 1) || is_short_data(head));
+        if (entry != open_.end()) {
+            abort(*entry);
+        }
+        return refused{*reason, is_midway};
+    }
+
+    message.passed += size;
+    message.next_position += size;
+    message.is_bulk = message.is_bulk || std::max(extent, message.passed) > frame_reader::largest_piece;
+    const byte_count last = first + size - 1;
+    message.total = piece.flag == '$' ? last : head.range.total < last ? unknown_size : head.range.total;
+    auto load = wrap(sender, head, message);
+    load->range = {first, last, message.total};
+    load->has_body = size > 0 || !head.content_type.empty();
+    load->flag = ends ? piece.flag : '+';
+    load->body = std::move(piece.body);
+    sender.usage.sent_bytes += size;
+    shared_.counters.bytes += size;
+    if (piece.flag == '$') {
+        ++sender.usage.sent_messages;
+        ++shared_.counters.messages;
+    }
+    const auto sent = message;
+    if (ends && entry != open_.end()) {
+        open_.erase(entry);
+    }
+    fan_out(load, sent);
+    return std::nullopt;
+}
+
+std::shared_ptr<parcel> room::wrap(const member& sender, const frame_head& head,
+                                   const open_message& message) const {
+    auto load = std::make_shared<parcel>();
+    load->sender = sender.link->weak_from_this();
+    load->message_id = head.message_id;
+    load->failures = head.failures;
+    load->is_bulk = message.is_bulk;
+    load->is_for_group = kind_ == room_kind::group;
+    load->wants_success_report = head.wants_success_report;
+    auto& headers = load->headers;
+    headers.reserve(head.other_headers.size() + head.content_type.size() + 64);
+    headers.append(head.wants_success_report && !load->is_for_group ? "Success-Report: yes\r\n" : "")
+        .append(header_for(head.failures))
+        .append(head.other_headers);
+    if (!head.content_type.empty()) {
+        headers.append("Content-Type: ").append(head.content_type).append("\r\n");
+    }
+    return load;
+}
+
+void room::fan_out(const std::shared_ptr<parcel>& load, const open_message& message) {
+    for (const auto& each : members_) {
+        if (receives(*each, message)) {
+            each->link->push({load, each});
+        }
+    }
+    if (kind_ != room_kind::group || load->is_signal()) {
+        return;
+    }
+    for (const auto& each : members_) {
+        if (each->link != nullptr && each->link->backlog_cost() > shared_.settings.member_backlog) {
+            give_up_on(*each, member_drop::slow);
+        }
+    }
+}
+
+void room::forward_report(const member& sender, const frame_head& head) {
+    if (kind_ == room_kind::group) {
+        return;
+    }
+    for (const auto& each : members_) {
+        // A REPORT cannot be refused, and holding its sender back would hold up its responses too.
+        if (each->link != nullptr && each.get() != &sender &&
+            each->link->backlog_cost() < shared_.settings.member_backlog) {
+            each->link->push(
+                {std::make_shared<parcel>(parcel{
+                     .message_id = std::string(head.message_id), .range = head.range, .report = head.status}),
+                 each});
+        }
+    }
+}
+
+std::shared_ptr<parcel> room::abort_of(const std::string& message_id, const open_message& message) {
+    return std::make_shared<parcel>(parcel{.message_id = message_id,
+                                           .headers = std::string(header_for(message.failures)),
+                                           .range = {.first = message.next_position, .total = message.total},
+                                           .flag = '#',
+                                           .is_bulk = message.is_bulk});
+}
+
+void room::abort(open_messages::value_type& entry) {
+    auto& [id, message] = entry;
+    if (!std::exchange(message.is_stopped, true) && message.passed > 0) {
+        fan_out(abort_of(id, message), message);
+    }
+}
+
+void room::abort_messages_of(const member& sender) {
+    for (auto& entry : open_) {
+        if (entry.second.sender == &sender) {
+            abort(entry);
+        }
+    }
+}
+
+void room::abort_message(const member& sender, std::string_view message_id) {
+    if (const auto entry = open_.find(message_id); entry != open_.end() && entry->second.sender == &sender) {
+        abort(*entry);
+    }
+}
+
+bool room::holds_back(const member& sender) const {
+    const auto& policer = terms_.metered->policer;
+    if (!policer.has_room(sender.rules.role, shared_.now) && !policer.is_shut(sender.rules.role)) {
+        return true;
+    }
+    bool has_receiver = false;
+    for (const auto& each : members_) {
+        if (each->link != nullptr && each.get() != &sender && each->rules.may_receive) {
+            if (!each->link->is_congested()) {
+                return false;
+            }
+            has_receiver = true;
+        }
+    }
+    return has_receiver;
+}
+
+}  // namespace mcrelay::dataplane::msrp

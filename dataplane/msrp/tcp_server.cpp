@@ -1,0 +1,227 @@
+#include "dataplane/msrp/tcp_server.hpp"
+
+#include <list>
+#include <map>
+#include <set>
+#include <tuple>
+
+#include <boost/asio/steady_timer.hpp>
+
+#include "dataplane/msrp/sockets.hpp"
+#include "dataplane/msrp/tcp_connection.hpp"
+
+namespace mcrelay::dataplane::msrp {
+namespace {
+
+namespace asio = boost::asio;
+
+constexpr milliseconds between_looks_at_waiting{5};
+constexpr milliseconds between_accept_tries{100};
+constexpr std::chrono::seconds between_looks_at_files{1};
+constexpr int accepts_at_once = 64;
+
+std::vector<ip_address> addresses_of(const config& settings) {
+    auto addresses = settings.msrp.addresses;
+    for (const auto& interface : settings.interfaces) {
+        for (const auto& prefix : interface.addresses) {
+            if (settings.msrp.addresses.empty()) {
+                addresses.push_back(prefix.address);
+            }
+        }
+    }
+    return addresses;
+}
+
+}  // namespace
+
+class tcp_server::state {
+public:
+    state(asio::io_context& loop, const config& settings, switchboard& board)
+        : identity({settings.msrp.certificate, settings.msrp.private_key, settings.msrp.ca,
+                    settings.run_dir + "/msrp-identity.pem"}),
+          settings_(settings),
+          board_(board),
+          world_{loop,
+                 board.shared(),
+                 board.legs(),
+                 identity,
+                 [this](tcp_connection& one) { look_again_at(one); },
+                 [this](tcp_connection& one) { forget(one); }},
+          clock_(loop),
+          waiting_clock_(loop) {
+        allow_descriptors(settings.msrp.max_connections);
+        for (const auto& address : addresses_of(settings)) {
+            accept(listeners_.emplace_back(loop, listen_at({address, settings.msrp.port}).release()));
+        }
+        board.dial_with([this](leg& wanted) { dial(wanted); });
+        keep_time();
+    }
+
+    state(const state&) = delete;
+    state& operator=(const state&) = delete;
+
+    ~state() {
+        board_.dial_with(nullptr);
+        for (const auto& [key, entry] : connections_) {
+            entry.wire->abandon();
+        }
+    }
+
+    tls_identity identity;
+
+private:
+    using descriptor = asio::posix::stream_descriptor;
+    // Both ends, and what a TLS peer must show.
+    using destination = std::tuple<ip_address, ip_address, std::uint16_t, bool, std::vector<std::string>>;
+
+    struct record {
+        std::shared_ptr<tcp_connection> wire;
+        std::uint64_t number = 0;
+        std::optional<destination> dialled;
+    };
+
+    void accept(descriptor& listener) {
+        listener.async_wait(descriptor::wait_read, [this, &listener](auto cancelled) {
+            if (!cancelled) {
+                accept_waiting(listener);
+            }
+        });
+    }
+
+    void accept_waiting(descriptor& listener) {
+        world_.shared.now = monotonic_clock::now();
+        for (int count = 0; count < accepts_at_once; ++count) {
+            auto [socket, remote] = accept_from(listener.native_handle(), settings_.msrp);
+            if (!socket.is_open() && errno != EAGAIN && errno != ECONNABORTED) {
+                // Out of descriptors, the listener would be ready again at once.
+                auto pause = std::make_shared<asio::steady_timer>(world_.loop, between_accept_tries);
+                pause->async_wait([this, &listener, pause](auto /*cancelled*/) { accept(listener); });
+                return;
+            }
+            if (!socket.is_open()) {
+                break;
+            }
+            if (make_room()) {
+                const auto wire = add(std::move(socket), remote).wire;
+                wire->start_accepted();
+            }
+        }
+        accept(listener);
+    }
+
+    bool make_room() {
+        if (connections_.size() < settings_.msrp.max_connections) {
+            return true;
+        }
+        while (!newcomers_.empty()) {
+            tcp_connection* oldest = newcomers_.extract(newcomers_.begin()).mapped();
+            if (oldest->is_unbound() && !oldest->is_closing()) {
+                oldest->close(close_reason::crowded);
+                return true;
+            }
+        }
+        ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::crowded)];
+        return false;
+    }
+
+    record& add(file_descriptor socket, const ip_endpoint& remote) {
+        auto wire = std::make_shared<tcp_connection>(world_, std::move(socket), remote);
+        newcomers_.emplace(++last_number_, wire.get());
+        ++world_.shared.counters.connections;
+        return connections_[wire.get()] = {wire, last_number_};
+    }
+
+    void forget(tcp_connection& gone) {
+        const auto entry = connections_.extract(&gone);
+        const auto& dialled = entry.mapped().dialled;
+        if (const auto found = dialled ? dialled_.find(*dialled) : dialled_.end();
+            found != dialled_.end() && found->second == &gone) {
+            dialled_.erase(found);
+        }
+        newcomers_.erase(entry.mapped().number);
+        waiting_.erase(&gone);
+        --world_.shared.counters.connections;
+    }
+
+    void dial(leg& wanted) {
+        const auto& rules = wanted.rules();
+        const auto& remote = *rules.connect_to;
+        destination key{rules.local, remote.address, remote.port, rules.tls, rules.fingerprints};
+        if (const auto found = dialled_.find(key); found != dialled_.end() && !found->second->is_closing()) {
+            found->second->open_for(wanted);
+            return;
+        }
+        auto socket = connect_from(rules.local, remote, settings_);
+        if (!socket.is_open()) {
+            ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::hung_up)];
+        } else if (make_room()) {
+            auto& entry = add(std::move(socket), remote);
+            dialled_[key] = entry.wire.get();
+            entry.dialled = std::move(key);
+            entry.wire->open_for(wanted);
+            entry.wire->start_connecting(rules.tls);
+        }
+    }
+
+    void look_again_at(tcp_connection& one) {
+        waiting_.insert(&one);
+        if (std::exchange(is_looking_, true)) {
+            return;
+        }
+        waiting_clock_.expires_after(between_looks_at_waiting);
+        waiting_clock_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                is_looking_ = false;
+                std::ranges::for_each(std::exchange(waiting_, {}), &tcp_connection::wake);
+            }
+        });
+    }
+
+    void keep_time() {
+        const auto now = monotonic_clock::now();
+        board_.check_timeouts(now);
+        for (const auto& [key, entry] : connections_) {
+            entry.wire->check_timeouts();
+            if (entry.wire->is_unbound()) {
+                newcomers_.emplace(entry.number, key);
+            }
+        }
+        if (now >= next_look_at_files_) {
+            next_look_at_files_ = now + between_looks_at_files / 2;
+            identity.follow_files();
+        }
+        const auto shortest = std::min(settings_.msrp.timeout, settings_.msrp.bind_timeout);
+        clock_.expires_after(std::min(shortest / 8, milliseconds(between_looks_at_files) / 2));
+        clock_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                keep_time();
+            }
+        });
+    }
+
+    const config& settings_;
+    switchboard& board_;
+    tcp_connection::surroundings world_;
+    std::list<descriptor> listeners_;
+    std::map<tcp_connection*, record> connections_;
+    // Those that may have no leg, oldest first.
+    std::map<std::uint64_t, tcp_connection*> newcomers_;
+    std::map<destination, tcp_connection*> dialled_;
+    std::set<tcp_connection*> waiting_;
+    std::uint64_t last_number_ = 0;
+    asio::steady_timer clock_;
+    asio::steady_timer waiting_clock_;
+    bool is_looking_ = false;
+    instant next_look_at_files_;
+};
+
+tcp_server::tcp_server(asio::io_context& loop, const config& settings, switchboard& board)
+    : state_(std::make_unique<state>(loop, settings, board)) {}
+
+tcp_server::~tcp_server() = default;
+
+const tls_identity& tcp_server::identity() const {
+    return state_->identity;
+}
+
+}  // namespace mcrelay::dataplane::msrp
