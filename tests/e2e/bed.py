@@ -1,5 +1,6 @@
 """A relay with clients round it, and calls through it."""
 
+import contextlib
 import itertools
 import queue
 import threading
@@ -46,6 +47,7 @@ class Bed:
         self.alice = Party(self, "alice", "192.0.2.10", "2001:db8::10")
         self.bob = Party(self, "bob", "192.0.2.20", "2001:db8::20")
         self.hosts = {}
+        self.call_ids, self.earlier_call_ids = set(), frozenset()
 
     def close(self):
         self.api.close()
@@ -80,6 +82,7 @@ class Bed:
         while sessions := self.api.ListSessions(page_size=1000).sessions:
             for session in sessions:
                 self.api.DeleteSession(session={"call_id": session.call_id})
+        self.earlier_call_ids = frozenset(self.call_ids)
         self.check_books()
         self.alice.drain()
         self.bob.drain()
@@ -92,6 +95,10 @@ class Bed:
     def metrics(self):
         samples = (line.rsplit(" ", 1) for line in self.scrape().splitlines() if not line.startswith("#"))
         return {name: float(value) for name, value in samples}
+
+    def watch(self):
+        """A failed delivery can be reported long after its session has ended, and so in a later test."""
+        return contextlib.closing(Events(self.api, self.earlier_call_ids))
 
     def call(self, **names):
         return Call(self, **names)
@@ -111,6 +118,7 @@ class Call:
     def __init__(self, bed, call_id=None, pass_name=""):
         self.bed = bed
         self.id = call_id or f"call-{next(NUMBERS)}"
+        bed.call_ids.add(self.id)
         self.name = {"call_id": self.id, "pass": pass_name}
 
     def offer(self, body, tags=("a", ""), **fields):
@@ -154,7 +162,8 @@ class Call:
 
 
 class Events:
-    def __init__(self, api, **request):
+    def __init__(self, api, ignored_calls=frozenset(), **request):
+        self._ignored_calls = ignored_calls
         self._stream = api.WatchEvents(**request)
         self._stream.initial_metadata()
         self._events = queue.Queue()
@@ -163,7 +172,8 @@ class Events:
     def _read(self):
         try:
             for event in self._stream:
-                self._events.put(event)
+                if event.session.call_id not in self._ignored_calls:
+                    self._events.put(event)
         except grpc.RpcError as failure:
             self._events.put(failure)
 

@@ -2,11 +2,10 @@ import contextlib
 
 import pytest
 
-from bed import Bed, Events
-from messaging import KERNEL_ADDRESSES, Scene
+from bed import Bed
+from messaging import KERNEL_ADDRESSES, SHORT_TIMEOUT, Scene
 from parties import Party
 from testbed.relay import CORES
-from testbed.waiting import wait_for
 
 
 @contextlib.contextmanager
@@ -41,7 +40,7 @@ def make_bed():
 
 @pytest.fixture
 def events(bed):
-    with contextlib.closing(Events(bed.api)) as stream:
+    with bed.watch() as stream:
         yield stream
 
 
@@ -51,13 +50,26 @@ def scene_on(bed):
     with contextlib.closing(Scene(bed)) as made:
         yield made
     bed.reset()
-    wait_for(lambda: made.stats().connections == 0, "the message relay to have no connections")
+    made.wait_for_connections(0)
 
 
 @pytest.fixture
 def scene(bed):
     """MSRP clients that reach the message relay through the DPDK port."""
     with scene_on(bed) as made:
+        yield made
+
+
+@pytest.fixture(scope="session")
+def hasty_bed():
+    with running(msrp={"bind_timeout": f"{SHORT_TIMEOUT}s", "timeout": f"{SHORT_TIMEOUT}s"}) as made:
+        yield made
+
+
+@pytest.fixture
+def hasty_scene(hasty_bed):
+    """The same, with short timeouts."""
+    with scene_on(hasty_bed) as made:
         yield made
 
 
@@ -74,7 +86,7 @@ def running_on_kernel_addresses(**msrp):
 
 @pytest.fixture(scope="session")
 def kernel_bed():
-    with running_on_kernel_addresses() as made:
+    with running_on_kernel_addresses(bind_timeout="2s", member_backlog="1MiB") as made:
         yield made
 
 
@@ -83,3 +95,23 @@ def kernel_scene(kernel_bed):
     """MSRP clients that reach the message relay at its kernel addresses."""
     with scene_on(kernel_bed) as made:
         yield made
+
+
+@pytest.fixture(scope="session")
+def small_bed():
+    with running_on_kernel_addresses(max_connections=4, allow_local_peers=True) as made:
+        yield made
+
+
+@pytest.fixture
+def small_scene(small_bed):
+    """Its relay takes four connections, and may connect to its own host."""
+    with scene_on(small_bed) as made:
+        yield made
+
+
+@pytest.fixture
+def fresh_scene():
+    """Its relay has no freed memory to draw on."""
+    with running_on_kernel_addresses() as made, contextlib.closing(Scene(made)) as scene:
+        yield scene

@@ -1,6 +1,8 @@
 """MSRP clients on ordinary kernel sockets round a relay, and their calls through the message relay."""
 
 import contextlib
+import pathlib
+import re
 import socket
 import struct
 from collections import Counter
@@ -12,6 +14,7 @@ from testbed.msrp_peer import MsrpPeer
 from testbed.waiting import wait_for
 
 PATIENCE = 15
+SHORT_TIMEOUT = 1.0
 DISCARD_PORT = 9
 HOSTS = {"carol": ("192.0.2.30", "2001:db8::30"), "dave": ("192.0.2.40", "2001:db8::40")}
 KERNEL_ADDRESSES = ("192.0.2.2", "2001:db8::2")
@@ -30,11 +33,11 @@ class Client:
     """One party's end of one MSRP line. It knows only the SDP that it sent and the SDP that it got."""
 
     def __init__(self, scene, name, host, family=0, setup="actpass", attributes=(), cema=False, scheme="msrp",
-                 listener=None):
+                 listener=None, buffer=None):
         self.scene, self.name, self.host = scene, name, host
         self.address = HOSTS[host][family]
         self.setup, self.attributes, self.cema = setup, attributes, cema
-        self.listener = listener
+        self.listener, self.buffer = listener, buffer
         if setup != "active" and not listener:
             self.listener = self.open()
             self.listener.listen()
@@ -49,7 +52,10 @@ class Client:
         return bodies.sdp(self.address, self.line())
 
     def open(self):
-        return self.scene.socket(self.host, self.address)
+        made = self.scene.socket(self.host, self.address)
+        if self.buffer:
+            made.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.buffer)
+        return made
 
     def dial(self, connection=None):
         """A TCP connection to where the SDP that it got points."""
@@ -179,6 +185,15 @@ class Scene:
     def stats(self):
         return self.bed.api.GetStats().message_relay
 
+    def wait_for_connections(self, count):
+        wait_for(lambda: self.stats().connections == count, f"the message relay to have {count} connections")
+
+    def memory(self):
+        """The dataplane's resident bytes, without those of its program files."""
+        process = self.bed.relay.processes["mcrelay-dataplane"]
+        status = pathlib.Path(f"/proc/{process.pid}/status").read_text()
+        return sum(map(int, re.findall(r"^Rss(?:Anon|Shmem):\s*(\d+)", status, re.MULTILINE))) * 1024
+
     def _counters(self):
         stats = self.stats()
         return {"refused": Counter(stats.refused_requests), "closed": Counter(stats.closed_connections)}
@@ -195,6 +210,10 @@ class Scene:
         """Says nothing of other reasons."""
         wait_for(lambda: Counter(self.counted("closed")) >= Counter(reasons), f"closing as {reasons}")
         assert {reason: self.counted("closed")[reason] for reason in reasons} == reasons
+
+
+def drop_reason(member):
+    return messages().MemberDropReason.Name(member.drop_reason).removeprefix("MEMBER_DROP_REASON_").lower()
 
 
 def passes(sender, receiver, body=b"hello"):

@@ -40,13 +40,18 @@ BAD_OFFERS = {
     ),
     "no from-tag": ({"body": OFFER, "tags": ("", "")}, "INVALID_ARGUMENT", "from-tag"),
     "a long tag": ({"body": OFFER, "tags": ("a" * 257, "")}, "INVALID_ARGUMENT", "256 bytes"),
-    "a message limit on a splice": (
+    "a file over the message limit": (
         {
-            "body": sdp("192.0.2.10", msrp_line(9, "msrp://a:9/a;tcp", "actpass")),
+            "body": sdp("192.0.2.10", msrp_line(9, "msrp://a:9/a;tcp", "actpass", "a=file-selector:size:11")),
             "limits": {"max_message_bytes": 10},
         },
-        "UNIMPLEMENTED",
-        "each message",
+        "PERMISSION_DENIED",
+        "11",
+    ),
+    "relayed MSRP without a path": (
+        {"body": sdp("192.0.2.10", "m=message 7000 TCP/MSRP *")},
+        "INVALID_ARGUMENT",
+        "a=path",
     ),
 }
 

@@ -94,7 +94,7 @@ def test_topology_hiding_leaves_no_inside_address(gateway):
     )
     outwards = gateway.call().offer(offer, answerer={"interface": "partner"}).body
     assert set(re.findall(rb"\d+\.\d+\.\d+\.\d+", outwards)) == {b"203.0.113.200"}
-    assert [target_of(outwards, position).port != 0 for position in range(3)] == [True, False, False]
+    assert [target_of(outwards, position).port != 0 for position in range(3)] == [True, False, True]
 
     call = gateway.call()
     call.offer(sdp("203.0.113.50", tunnel_line(5000)), answerer={"interface": "access"})
