@@ -1,1 +1,1 @@
-"""What scripts/demo shows: the real daemons between two clients."""
+"""What scripts/demo shows: the real daemons between clients."""

@@ -1,4 +1,4 @@
-"""Alice, Bob and the relay on one network, and the MCData server's part in their calls."""
+"""Alice, Bob, Carol and the relay on one network, and the MCData server's part in their calls."""
 
 import contextlib
 import json
@@ -39,9 +39,10 @@ class Call(NamedTuple):
 
 
 class Stage:
-    def __init__(self, alice: Client, bob: Client, relay: Relay) -> None:
+    def __init__(self, alice: Client, bob: Client, carol: Client, relay: Relay) -> None:
         self.alice = alice
         self.bob = bob
+        self.carol = carol
         self.relay = relay
         self.event_log = relay.folder / "events.json"
 
@@ -56,13 +57,13 @@ class Stage:
         answer: bytes,
         *,
         content_type: str | None = None,
-        limits: Sequence[str] = (),
+        options: Sequence[str] = (),
         show: str | None = None,
     ) -> Call:
         """With `show`, prints the changed lines of each body and the offer's other lines that match it."""
         session = ["--call-id", call_id, "--from-tag", "alice"]
         body_type = ["--content-type", content_type] if content_type else []
-        offer_for_bob = self.ctl("offer", *session, *body_type, *limits, body=offer)
+        offer_for_bob = self.ctl("offer", *session, *body_type, *options, body=offer)
         if show is not None:
             screen.rewrite("Alice", offer, "Bob", offer_for_bob, unchanged=show)
         answer_for_alice = self.ctl("answer", *session, "--to-tag", "bob", *body_type, body=answer)
@@ -117,9 +118,10 @@ def set_up() -> Iterator[Stage]:
             network = cleanup.enter_context(Network())
             alice = add_client(network, "alice", "192.0.2.10", "203.0.113.10")
             bob = add_client(network, "bob", "192.0.2.20", "203.0.113.20")
+            carol = add_client(network, "carol", "192.0.2.30", "203.0.113.30")
             server = network.add_host("relay")
             network.plug(server, "eth0")
-        stage = Stage(alice, bob, cleanup.enter_context(Relay(server, SETTINGS)).start())
+        stage = Stage(alice, bob, carol, cleanup.enter_context(Relay(server, SETTINGS)).start())
         cleanup.enter_context(stage.recording_events())
         yield stage
     finally:

@@ -8,7 +8,7 @@ from testbed.bodies import MULTIPART, msrp_line, msrp_path, multipart, sdp, tunn
 from testbed.waiting import wait_for
 
 from . import screen, traffic
-from .stage import RELAY_ADDRESS, Call, Stage
+from .stage import RELAY_ADDRESS, Call, Client, Stage
 
 FILE_SIZE = 2_000_000
 EVERY_LINE = "."
@@ -24,7 +24,7 @@ def call_with_gre_in_udp(stage: Stage, call_id: str, port: int, *limits: str,
                          show: str | None = None) -> Call:
     offer = sdp(stage.alice.address, tunnel_line(port))
     answer = sdp(stage.bob.address, tunnel_line(port + 1))
-    return stage.call(call_id, offer, answer, limits=limits, show=show)
+    return stage.call(call_id, offer, answer, options=limits, show=show)
 
 
 def check_ping(stage: Stage, claim: str) -> None:
@@ -68,7 +68,7 @@ def expect_event(stage: Stage, call: Call, kind: str, cause: str) -> Any:
 
 def introduce(stage: Stage) -> None:
     alice, bob = stage.alice.address, stage.bob.address
-    screen.heading("mcrelay between two MCData clients, each in its own network namespace")
+    screen.heading("mcrelay between MCData clients, each in its own network namespace")
     screen.say(f"\n  Alice {alice} <=====> mcrelay {RELAY_ADDRESS} <=====> Bob {bob}\n")
     screen.say("The demo plays the MCData server: it pipes each SIP body through mcrelayctl and passes on")
     screen.say("what comes back. A * marks each line that the relay changed.")
@@ -95,8 +95,34 @@ def msrp_file(stage: Stage) -> None:
     check_file(stage, call, file, received, f"in {chunks} SENDs that each got a 200")
 
 
+def chat_sdp(client: Client, name: str) -> bytes:
+    return sdp(client.address, msrp_line(9, msrp_path(client.address, 9, name), "active", cema=False))
+
+
+def group(stage: Stage) -> None:
+    screen.heading("4. A group: the relay ends MSRP on each leg, so it can copy a message or refuse it")
+    name = ("--call-id", "group")
+    offer, answer = chat_sdp(stage.alice, "alice"), chat_sdp(stage.bob, "bob")
+    late_offer = chat_sdp(stage.carol, "carol")
+    call = stage.call("group", offer, answer, options=("--group", "--max-message-bytes", "1kB"))
+    screen.rewrite("Alice", offer, "Bob", call.offer_for_bob, unchanged="m=")
+    answer_for_carol = stage.ctl("add-member", *name, "--member", "carol", body=late_offer)
+    with (traffic.msrp_session(stage.alice, offer, call.answer_for_alice) as alice,
+          traffic.msrp_session(stage.bob, answer, call.offer_for_bob) as bob,
+          traffic.msrp_session(stage.carol, late_offer, answer_for_carol) as carol):
+        order, reply = b"Meet at the north gate", b"On my way"
+        screen.check(alice.send(order) == 200 and bob.receive_body() == carol.receive_body() == order,
+                     f'Alice sends "{order.decode()}" once, and Bob and Carol both receive it')
+        screen.check(carol.send(bytes(1001)) == 403,
+                     "Carol's 1,001 bytes are one too many, and are refused with 403")
+        screen.check(carol.send(reply) == 200 and alice.receive_body() == bob.receive_body() == reply,
+                     f'the next that Alice and Bob receive is her "{reply.decode()}", on the same connection')
+        used = stage.session(call)["used_bytes"]
+        screen.check(used == len(order + reply), f"the relay counted {used} bytes: each of the two once")
+
+
 def volume_limit(stage: Stage) -> None:
-    screen.heading("4. A volume limit stops a session, and the server extends it")
+    screen.heading("5. A volume limit stops a session, and the server extends it")
     call = call_with_gre_in_udp(stage, "volume", 5002, "--max-bytes", "10kB")
     with traffic.tunnel(stage, call):
         answered = all(traffic.ping(stage) is not None for _ in range(5))
@@ -110,7 +136,7 @@ def volume_limit(stage: Stage) -> None:
 
 
 def time_limit(stage: Stage) -> None:
-    screen.heading("5. A time limit stops a session, and the server ends it")
+    screen.heading("6. A time limit stops a session, and the server ends it")
     call = call_with_gre_in_udp(stage, "time", 5004, "--max-time", "3s")
     with traffic.tunnel(stage, call):
         check_ping(stage, "ping works at first")
@@ -121,4 +147,4 @@ def time_limit(stage: Stage) -> None:
     expect_event(stage, call, "ended", "deleted")
 
 
-STEPS = (introduce, keyed_gre, gre_in_udp, msrp_file, volume_limit, time_limit)
+STEPS = (introduce, keyed_gre, gre_in_udp, msrp_file, group, volume_limit, time_limit)

@@ -1,4 +1,4 @@
-"""What Alice and Bob do once they have the relay's bodies. They know nothing else of the relay."""
+"""What the clients do once they have the relay's bodies. They know nothing else of the relay."""
 
 import concurrent.futures
 import contextlib
@@ -7,11 +7,11 @@ import socket
 import subprocess
 from collections.abc import Iterator
 
-from testbed.bodies import path_of, target_of
+from testbed.bodies import first_hop, path_of, target_of
 from testbed.msrp_peer import MsrpPeer
 from testbed.tunnel_client import TunnelClient
 
-from .stage import Call, Stage
+from .stage import Call, Client, Stage
 
 PATIENCE = 15
 PING_SIZE = 1000
@@ -79,3 +79,15 @@ def send_by_msrp(stage: Stage, call: Call, file: bytes) -> tuple[int, bytes]:
         if status != 200:
             raise RuntimeError(f"Bob answered a SEND with {status}")
         return received.result().chunks, received.result().body
+
+
+@contextlib.contextmanager
+def msrp_session(client: Client, sent: bytes, received: bytes) -> Iterator[MsrpPeer]:
+    """Without a=msrp-cema a client connects to the first URI of a=path."""
+    with client.host.socket(socket.AF_INET, socket.SOCK_STREAM) as stream:
+        stream.settimeout(PATIENCE)
+        stream.connect(first_hop(path_of(received)))
+        peer = MsrpPeer(stream, path_of(sent), path_of(received))
+        if (status := peer.bind()) != 200:
+            raise RuntimeError(f"the relay answered the first SEND with {status}")
+        yield peer

@@ -66,8 +66,9 @@ def test_every_step_passes_and_nothing_is_left(demo):
     demo.start()
 
     assert demo.exit_status() == 0, demo.output()
-    assert re.findall(r"^(\d)\. ", demo.output(), re.MULTILINE) == ["1", "2", "3", "4", "5"]
+    assert re.findall(r"^(\d)\. ", demo.output(), re.MULTILINE) == ["1", "2", "3", "4", "5", "6"]
     assert re.search(r"\* c=IN IP4 192\.0\.2\.10 +c=IN IP4 192\.0\.2\.1$", demo.output(), re.MULTILINE)
+    assert "Bob and Carol both receive" in demo.output() and "refused with 403" in demo.output()
     assert "Every check passed." in demo.output()
     assert "\033" not in demo.output()
     assert demo.belongings() == []
