@@ -1,0 +1,76 @@
+#include "control/ng/datagram_socket.hpp"
+
+#include <cerrno>
+#include <cstddef>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+
+namespace mcrelay::control::ng {
+namespace {
+
+// The kernel cuts it to net.core.rmem_max.
+constexpr int wanted_receive_buffer = 4 << 20;
+
+msghdr header_for(iovec& payload, datagram_socket::return_path& path, std::size_t control_size) {
+    return {.msg_name = path.peer.get(),
+            .msg_namelen = path.peer.size,
+            .msg_iov = &payload,
+            .msg_iovlen = 1,
+            .msg_control = path.control.data(),
+            .msg_controllen = control_size};
+}
+
+// The reply need not leave by the interface that the request came in by.
+void forget_interface(cmsghdr& control) {
+    const auto offset = control.cmsg_level == IPPROTO_IP ? offsetof(in_pktinfo, ipi_ifindex)
+                                                         : offsetof(in6_pktinfo, ipi6_ifindex);
+    std::memset(CMSG_DATA(&control) + offset, 0, sizeof(int));
+}
+
+}  // namespace
+
+datagram_socket::datagram_socket(const ip_endpoint& place)
+    : socket_(
+          socket(place.address.is_v4() ? AF_INET : AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)),
+      buffer_(std::size_t{1} << 16U) {
+    socket_address address(place);
+    if (!socket_.is_open() || bind(socket_.get(), address.get(), address.size) != 0) {
+        fail(error_kind::system, "ng.listen: cannot listen on {}: {}", place.to_string(),
+             std::strerror(errno));
+    }
+    setsockopt(socket_.get(), SOL_SOCKET, SO_RCVBUF, &wanted_receive_buffer, sizeof(wanted_receive_buffer));
+    if (place.address.is_unspecified()) {
+        const int on = 1;
+        const bool is_v4 = place.address.is_v4();
+        setsockopt(socket_.get(), is_v4 ? IPPROTO_IP : IPPROTO_IPV6, is_v4 ? IP_PKTINFO : IPV6_RECVPKTINFO,
+                   &on, sizeof(on));
+    }
+}
+
+std::optional<datagram_socket::datagram> datagram_socket::receive() {
+    datagram received;
+    iovec payload{buffer_.data(), buffer_.size()};
+    auto header = header_for(payload, received.path, received.path.control.size());
+    const auto size = recvmsg(socket_.get(), &header, 0);
+    if (size < 0) {
+        return std::nullopt;
+    }
+    if (auto* control = CMSG_FIRSTHDR(&header)) {
+        forget_interface(*control);
+    }
+    received.bytes = {buffer_.data(), static_cast<std::size_t>(size)};
+    received.path.peer.size = header.msg_namelen;
+    received.path.control_size = header.msg_controllen;
+    return received;
+}
+
+void datagram_socket::send(std::string_view bytes, return_path path) const {
+    iovec payload{const_cast<char*>(bytes.data()), bytes.size()};
+    const auto header = header_for(payload, path, path.control_size);
+    if (sendmsg(socket_.get(), &header, 0) < 0) {
+        log::debug("cannot send an ng reply: {}", std::strerror(errno));
+    }
+}
+
+}  // namespace mcrelay::control::ng

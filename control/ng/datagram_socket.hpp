@@ -1,0 +1,44 @@
+#pragma once
+
+#include <array>
+#include <optional>
+#include <string_view>
+#include <vector>
+
+#include "common/file_descriptor.hpp"
+#include "common/socket_address.hpp"
+
+namespace mcrelay::control::ng {
+
+// A UDP socket that never blocks, and replies from the address that was asked. On a wildcard address
+// the kernel might pick another, which Kamailio's connected socket would not accept.
+class datagram_socket {
+public:
+    static constexpr std::size_t largest_datagram = 65'507;
+
+    struct return_path {
+        socket_address peer;
+        // The kernel's message about the local address.
+        alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof(in6_pktinfo))> control{};
+        std::size_t control_size = 0;
+    };
+
+    struct datagram {
+        // Valid until the next one is received.
+        std::string_view bytes;
+        return_path path;
+    };
+
+    explicit datagram_socket(const ip_endpoint& place);
+
+    [[nodiscard]] int descriptor() const { return socket_.get(); }
+    std::optional<datagram> receive();
+    // One that cannot be sent is lost, and its request will come again.
+    void send(std::string_view bytes, return_path path) const;
+
+private:
+    file_descriptor socket_;
+    std::vector<char> buffer_;
+};
+
+}  // namespace mcrelay::control::ng
