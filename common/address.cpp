@@ -60,6 +60,14 @@ bool ip_address::is_routable_unicast() const {
     return is_unicast && !is_loopback() && !is_link_local();
 }
 
+bool ip_prefix::contains(const ip_address& other) const {
+    bool same = address.family() == other.family();
+    for (unsigned bit = 0; same && bit < length; ++bit) {
+        same = ((address.bytes()[bit / 8] ^ other.bytes()[bit / 8]) & (0x80U >> (bit % 8))) == 0;
+    }
+    return same;
+}
+
 std::optional<ip_prefix> ip_prefix::parse(std::string_view text) {
     const auto slash = text.find('/');
     if (slash == std::string_view::npos) {

@@ -82,6 +82,7 @@ struct ip_prefix {
     unsigned length = 0;
 
     static std::optional<ip_prefix> parse(std::string_view text);
+    [[nodiscard]] bool contains(const ip_address& other) const;
     [[nodiscard]] std::string to_string() const;
     bool operator==(const ip_prefix&) const = default;
 };

@@ -9,6 +9,7 @@
 #include "common/config_interfaces.hpp"
 #include "common/config_keys.hpp"
 #include "common/config_msrp.hpp"
+#include "common/config_priority.hpp"
 #include "common/config_text.hpp"
 #include "common/config_toml.hpp"
 #include "common/error.hpp"
@@ -106,21 +107,7 @@ media_config read_media(const setting& table) {
 }
 
 limits_config read_limits(const setting& table) {
-    const auto limit = [&](std::string_view key, std::uint64_t (*parse)(std::string_view)) {
-        const auto* written = table.find(key);
-        return written != nullptr ? written->quantity(parse) : unlimited;
-    };
-    limits_config limits;
-    limits.defaults = {
-        .bytes = limit("max_bytes", parse_bytes),
-        .bytes_from = {limit("max_bytes_from_caller", parse_bytes),
-                       limit("max_bytes_from_callee", parse_bytes)},
-        .time_ms = limit("max_time", parse_time_ms),
-        .message_bytes = limit("max_message_bytes", parse_bytes),
-        .rate = limit("max_rate", parse_bit_rate),
-        .rate_from = {limit("max_rate_from_caller", parse_bit_rate),
-                      limit("max_rate_from_callee", parse_bit_rate)},
-    };
+    limits_config limits{.defaults = read_limit_keys(table, {})};
     if (const auto* warn_percent = table.find("warn_percent")) {
         limits.warn_percent = warn_percent->integer<unsigned>(1, 100);
     }
@@ -170,6 +157,34 @@ std::optional<ip_endpoint> read_listen(const setting& table) {
     return endpoint;
 }
 
+ip_prefix read_allowed(const setting& written) {
+    constexpr std::string_view expected = R"(an address or a prefix, such as "192.0.2.5" or "192.0.2.0/28")";
+    if (written.text(expected).find('/') != std::string::npos) {
+        return written.address<ip_prefix>(expected);
+    }
+    const auto address = written.address<ip_address>(expected);
+    return {address, static_cast<unsigned>(address.bytes().size() * 8)};
+}
+
+ng_config read_ng(const setting& table) {
+    ng_config ng{.listen = read_listen(table)};
+    if (const auto* socket = table.find("socket")) {
+        constexpr std::string_view expected = "the path of a unix socket, of at most 107 bytes";
+        ng.socket = socket->text(expected);
+        if (ng.socket.size() >= sizeof(sockaddr_un::sun_path)) {
+            socket->must_be(expected);
+        }
+    }
+    if (const auto* allow = table.find("allow")) {
+        std::ranges::transform(allow->elements(), std::back_inserter(ng.allowed), read_allowed);
+    }
+    if (ng.listen && !ng.listen->address.is_loopback() && ng.allowed.empty()) {
+        table.require("listen").reject(
+            "ng has no authentication, so off loopback it needs ng.allow to list the SIP servers");
+    }
+    return ng;
+}
+
 }  // namespace
 
 config load_config(const std::string& path) {
@@ -194,7 +209,8 @@ config parse_config(std::string_view bytes, const std::string& file_name) {
     result.limits = read_limits(table("limits"));
     result.timeouts = read_timeouts(table("timeouts"));
     result.metrics_listen = read_listen(table("metrics"));
-    result.ng_listen = read_listen(table("ng"));
+    result.ng = read_ng(table("ng"));
+    result.priority = read_priority(table("priority"), result);
     if (result.interfaces.empty()) {
         fail(error_kind::invalid_input,
              "{}:1: there is no interface; add an [[interface]] table with name, device and addresses",

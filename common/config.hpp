@@ -81,6 +81,29 @@ struct limits_config {
     unsigned warn_percent = 80;
 };
 
+struct class_config {
+    // Empty keeps the sender's.
+    std::optional<std::uint8_t> dscp;
+    // Empty where the class has no table.
+    std::optional<session_limits> limits;
+    std::vector<std::string> resource_values;
+};
+
+struct priority_config {
+    // AF41 and EF.
+    per_priority<class_config> classes{{{}, {.dscp = 34}, {.dscp = 46}}};
+    std::uint32_t emergency_reserve = 0;
+    bool preempts = false;
+    bool trusts_resource_priority = false;
+    bool trusts_mcdata_info = false;
+};
+
+struct ng_config {
+    std::optional<ip_endpoint> listen;
+    std::string socket;
+    std::vector<ip_prefix> allowed;
+};
+
 // Each may be unlimited, except reuse_ms.
 struct timeouts_config {
     std::uint64_t offer_ms = 180'000;
@@ -101,7 +124,13 @@ struct config {
     limits_config limits;
     timeouts_config timeouts;
     std::optional<ip_endpoint> metrics_listen;
-    std::optional<ip_endpoint> ng_listen;
+    ng_config ng;
+    priority_config priority;
+
+    [[nodiscard]] const session_limits& limits_for(priority_class level) const {
+        const auto& own = priority.classes[level].limits;
+        return own ? *own : limits.defaults;
+    }
 
     [[nodiscard]] std::string control_socket() const { return run_dir + "/control.sock"; }
     [[nodiscard]] std::string dataplane_socket() const { return run_dir + "/dataplane.sock"; }

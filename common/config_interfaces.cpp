@@ -16,14 +16,6 @@ bool bit_at(const ip_address& address, std::size_t position) {
     return (address.bytes()[position / 8] & (0x80U >> (position % 8))) != 0;
 }
 
-bool contains(const ip_prefix& prefix, const ip_address& address) {
-    bool same = prefix.address.family() == address.family();
-    for (unsigned bit = 0; same && bit < prefix.length; ++bit) {
-        same = bit_at(prefix.address, bit) == bit_at(address, bit);
-    }
-    return same;
-}
-
 // A /31 or /32 has no broadcast address (RFC 3021).
 bool is_subnet_broadcast(const ip_prefix& prefix) {
     bool all_ones = prefix.address.is_v4() && prefix.length < 31;
@@ -86,9 +78,9 @@ void check_gateway(const setting& written, const ip_address& gateway, const inte
     if (has_address(interface, gateway)) {
         written.reject(fmt::format("{} is the interface's own address; name the router", written.shown));
     }
-    const bool link_local = contains(*ip_prefix::parse("fe80::/10"), gateway);
+    const bool link_local = !gateway.is_v4() && gateway.is_link_local();
     const bool on_link = std::ranges::any_of(interface.addresses, [&](const ip_prefix& own) {
-        return contains(own, gateway) && !is_subnet_broadcast({gateway, own.length});
+        return own.contains(gateway) && !is_subnet_broadcast({gateway, own.length});
     });
     if (!link_local && !(on_link && gateway.is_routable_unicast())) {
         written.must_be("a host inside one of the interface's prefixes, or IPv6 link-local");

@@ -14,11 +14,16 @@ struct known_table {
     std::vector<std::string_view> keys;
 };
 
+std::vector<std::string_view> with_limits(std::string_view other_key) {
+    return {"max_bytes", "max_bytes_from_caller", "max_bytes_from_callee", "max_time", "max_message_bytes",
+            "max_rate",  "max_rate_from_caller",  "max_rate_from_callee",  other_key};
+}
+
 const std::vector<known_table>& known_tables() {
     static const std::vector<known_table> tables{
         {"",
          {"run_dir", "state_dir", "log_level", "dataplane", "interface", "media", "msrp", "limits",
-          "timeouts", "metrics", "ng"}},
+          "timeouts", "priority", "metrics", "ng"}},
         {"dataplane",
          {"cores", "huge_pages", "max_sessions", "idle_backoff", "host_packets_per_second", "eal_arguments"}},
         {"interface",
@@ -28,12 +33,16 @@ const std::vector<known_table>& known_tables() {
         {"msrp",
          {"port", "addresses", "allow_local_peers", "certificate", "private_key", "ca", "bind_timeout",
           "timeout", "member_backlog", "max_connections", "packets_per_second"}},
-        {"limits",
-         {"max_bytes", "max_bytes_from_caller", "max_bytes_from_callee", "max_time", "max_message_bytes",
-          "max_rate", "max_rate_from_caller", "max_rate_from_callee", "warn_percent"}},
+        {"limits", with_limits("warn_percent")},
         {"timeouts", {"offer", "idle", "blocked", "reuse"}},
         {"metrics", {"listen"}},
-        {"ng", {"listen"}},
+        {"ng", {"listen", "socket", "allow"}},
+        {"priority",
+         {"trust", "emergency_values", "imminent_peril_values", "emergency_reserve", "preempt", "normal",
+          "imminent_peril", "emergency"}},
+        {"priority.normal", with_limits("dscp")},
+        {"priority.imminent_peril", with_limits("dscp")},
+        {"priority.emergency", with_limits("dscp")},
     };
     return tables;
 }
@@ -110,6 +119,9 @@ void check_table(const setting& written, const known_table& table) {
         }
         for (const auto& child : element.children) {
             check_key(child, table);
+            if (const auto* inner = find_table(child.path)) {
+                check_table(child, *inner);
+            }
         }
     }
 }

@@ -21,15 +21,30 @@ enum class error_kind {
     system,
 };
 
+// The warnings of TS 24.282 clause 4.9.2 that the relay's refusals call for.
+enum class mcdata_warning {
+    none,
+    missing_bodies = 199,
+    request_size = 202,
+    group_request_size = 208,
+    group_message_size = 217,
+    message_size = 218,
+    group_file_size = 219,
+    file_size = 220,
+};
+
 // The message is one line that names the place and the cause.
 class error : public std::runtime_error {
 public:
-    error(error_kind kind, const std::string& message) : std::runtime_error(message), kind_(kind) {}
+    error(error_kind kind, const std::string& message, mcdata_warning warning = mcdata_warning::none)
+        : std::runtime_error(message), kind_(kind), warning_(warning) {}
 
     [[nodiscard]] error_kind kind() const { return kind_; }
+    [[nodiscard]] mcdata_warning warning() const { return warning_; }
 
 private:
     error_kind kind_;
+    mcdata_warning warning_;
 };
 
 template <typename... Arguments>

@@ -3,6 +3,7 @@
 #include <array>
 #include <cstddef>
 #include <cstdint>
+#include <string_view>
 
 #include "common/units.hpp"
 
@@ -18,6 +19,12 @@ constexpr side opposite(side one) {
 
 template <typename Value>
 using per_side = std::array<Value, 2>;
+
+enum priority_class : std::uint8_t { normal, imminent_peril, emergency };
+inline constexpr std::array<std::string_view, 3> priority_names{"normal", "imminent-peril", "emergency"};
+
+template <typename Value>
+using per_priority = std::array<Value, priority_names.size()>;
 
 // A direction is named after the side that sends.
 struct session_limits {

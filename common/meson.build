@@ -5,6 +5,7 @@ common_library = static_library(
   'config_interfaces.cpp',
   'config_keys.cpp',
   'config_msrp.cpp',
+  'config_priority.cpp',
   'config_setting.cpp',
   'config_text.cpp',
   'config_toml.cpp',

@@ -47,6 +47,8 @@ struct member_rules {
     side role = caller;
     bool may_send = true;
     bool may_receive = true;
+    // Rises each time that it is added, which gives a dropped member another chance.
+    std::uint32_t admission = 0;
 
     bool operator==(const member_rules&) const = default;
 };

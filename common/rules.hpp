@@ -60,6 +60,7 @@ struct session_rules {
     message_rules messages;
     session_limits limits;
     per_side<bool> gate_closed{};
+    priority_class priority = priority_class::normal;
     std::uint64_t idle_ms = unlimited;
     std::uint64_t grace_ms = unlimited;
 
@@ -122,6 +123,7 @@ enum class end_reason : std::uint8_t {
     unanswered,
     refused,
     dataplane_lost,
+    preempted,
 };
 
 enum class event_type : std::uint8_t {

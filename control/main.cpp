@@ -7,6 +7,7 @@
 #include "control/api/server.hpp"
 #include "control/metrics/exporter.hpp"
 #include "control/metrics/http_server.hpp"
+#include "control/ng/server.hpp"
 #include "control/service/relay.hpp"
 
 namespace mcrelay::control {
@@ -26,16 +27,15 @@ awaitable<std::string> scrape(relay& core, const metrics::exporter& exporter) {
 
 void run(const config& settings) {
     const socket_claim claim(settings.control_socket());
-    if (settings.ng_listen) {
-        log::warning("ng.listen is ignored: this version does not serve the ng protocol");
-    }
     boost::asio::io_context loop(1);
     relay core(loop, settings);
     metrics::exporter exporter(settings);
     if (settings.metrics_listen) {
         metrics::serve_http(loop, *settings.metrics_listen, [&] { return scrape(core, exporter); });
     }
-    api::server server(loop, settings, core, std::bind_front(&metrics::exporter::observe_request, &exporter));
+    const auto observer = std::bind_front(&metrics::exporter::observe_request, &exporter);
+    const ng::server ng_server(loop, settings, core, observer);
+    api::server server(loop, settings, core, observer);
 
     // The server waits for the loop as it stops, so the loop has a thread of its own and stops last.
     const std::jthread loop_thread([&](const std::stop_token& stop) {

@@ -2,6 +2,7 @@ subdir('body')
 subdir('session')
 subdir('api')
 subdir('cli')
+subdir('ng')
 
 mcrelayd = executable(
   'mcrelayd',
@@ -18,11 +19,13 @@ mcrelayd = executable(
   'service/naming.cpp',
   'service/relay.cpp',
   'service/relay_members.cpp',
+  'service/sip_refusal.cpp',
   dependencies: [
     allocator,
     api_proto,
     body,
     daemon,
+    ng,
     session,
     dependency('prometheus-cpp-core', include_type: 'system'),
   ],

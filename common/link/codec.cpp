@@ -139,6 +139,7 @@ void encode(const session_rules& rules, Rules& message) {
     message.set_max_time_ms(rules.limits.time_ms);
     message.set_max_message_bytes(rules.limits.message_bytes);
     message.set_max_rate(rules.limits.rate);
+    message.set_priority(rules.priority);
     message.set_idle_ms(rules.idle_ms);
     message.set_grace_ms(rules.grace_ms);
     if (!rules.messages.empty()) {
@@ -155,6 +156,7 @@ session_rules decode(const Rules& message) {
                    .time_ms = message.max_time_ms(),
                    .message_bytes = message.max_message_bytes(),
                    .rate = message.max_rate()},
+        .priority = narrow(message.priority(), priority_class::emergency),
         .idle_ms = message.idle_ms(),
         .grace_ms = message.grace_ms(),
     };

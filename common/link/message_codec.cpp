@@ -53,6 +53,7 @@ void encode_member(const member_rules& member, Member& message) {
     message.set_role(member.role);
     message.set_may_send(member.may_send);
     message.set_may_receive(member.may_receive);
+    message.set_admission(member.admission);
 }
 
 member_rules decode_member(const Member& message) {
@@ -62,7 +63,8 @@ member_rules decode_member(const Member& message) {
             message.leg(),
             narrow(message.role(), callee),
             message.may_send(),
-            message.may_receive()};
+            message.may_receive(),
+            message.admission()};
 }
 
 }  // namespace

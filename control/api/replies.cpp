@@ -15,7 +15,8 @@ static_assert(as<v1::Transport>(transport::tcp) == v1::TRANSPORT_TCP);
 static_assert(as<v1::SessionState>(session_state::ended) == v1::SESSION_STATE_ENDED);
 static_assert(as<v1::SessionKind>(session_kind::pre_established) == v1::SESSION_KIND_PRE_ESTABLISHED);
 static_assert(as<v1::LimitKind>(limit_kind::time) == v1::LIMIT_KIND_TIME);
-static_assert(as<v1::EndReason>(end_reason::dataplane_lost) == v1::END_REASON_DATAPLANE_LOST);
+static_assert(as<v1::EndReason>(end_reason::preempted) == v1::END_REASON_PREEMPTED);
+static_assert(as<v1::Priority>(priority_class::emergency) == v1::PRIORITY_EMERGENCY);
 static_assert(as<v1::EventType>(event_type::leg_disconnected) == v1::EVENT_TYPE_LEG_DISCONNECTED);
 static_assert(as<v1::MemberState>(member_state::left) == v1::MEMBER_STATE_LEFT);
 static_assert(as<v1::MemberDropReason>(member_drop::leg_ended) == v1::MEMBER_DROP_REASON_LEG_ENDED);
@@ -125,7 +126,7 @@ void reply_encoder::encode(const session_view& view, v1::Session& message) const
     message.set_id(fmt::format("{:x}", view.id));
     message.set_state(as<v1::SessionState>(view.state));
     message.set_kind(as<v1::SessionKind>(view.kind));
-    message.set_priority(v1::PRIORITY_NORMAL);
+    message.set_priority(as<v1::Priority>(view.priority));
     encode_limits(view.limits, *message.mutable_limits());
     message.set_used_bytes(view.usage.bytes());
     message.set_used_time_ms(view.usage.time_ms);
@@ -208,6 +209,7 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
 void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
     message.set_ready(state.problem.empty());
     message.set_problem(state.problem);
+    message.set_draining(state.is_draining);
     message.set_version(MCRELAY_VERSION);
     message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));
     message.set_sessions(state.session_total);

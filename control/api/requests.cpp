@@ -47,8 +47,14 @@ party_options decode_party(const v1::PartyOptions& message) {
 }
 
 template <typename Message>
+std::optional<priority_class> decode_priority(const Message& message) {
+    return decode_enum(message.priority(), priority_class::emergency, "priority");
+}
+
+template <typename Message>
 negotiation_request decode_negotiation(const Message& message) {
-    return {decode(message.session()), message.body(), message.content_type(), decode(message.limits())};
+    return {decode(message.session()), message.body(), message.content_type(), decode(message.limits()),
+            decode_priority(message)};
 }
 
 }  // namespace
@@ -71,7 +77,9 @@ limit_changes decode(const v1::Limits& message) {
 }
 
 offer_request decode(const v1::OfferRequest& message) {
-    return {decode_negotiation(message), decode_party(message.offerer()), decode_party(message.answerer()),
+    auto common = decode_negotiation(message);
+    common.resource_priority = message.resource_priority();
+    return {std::move(common), decode_party(message.offerer()), decode_party(message.answerer()),
             decode_enum(message.port_policy(), port_policy::assign, "port_policy"), message.group()};
 }
 
@@ -90,8 +98,20 @@ negotiation_request decode(const v1::PreEstablishRequest& message) {
 }
 
 attach_request decode(const v1::AttachRequest& message) {
-    return {decode(message.session()), decode(message.leg()), decode(message.limits()), message.member(),
+    return {{.ref = decode(message.session()),
+             .limits = decode(message.limits()),
+             .priority = decode_priority(message)},
+            decode(message.leg()),
+            message.member(),
             message.group()};
+}
+
+priority_class decode(const v1::SetPriorityRequest& message) {
+    const auto level = decode_priority(message);
+    if (!level) {
+        fail(error_kind::invalid_input, "the request has no priority");
+    }
+    return *level;
 }
 
 per_side<std::optional<bool>> decode(const v1::SetGateRequest& message) {

@@ -13,6 +13,7 @@ answer_request decode(const v1::AnswerRequest& message);
 member_request decode(const v1::AddMemberRequest& message);
 negotiation_request decode(const v1::PreEstablishRequest& message);
 attach_request decode(const v1::AttachRequest& message);
+priority_class decode(const v1::SetPriorityRequest& message);
 per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
 
 std::size_t page_size_of(const v1::ListSessionsRequest& message);

@@ -16,6 +16,7 @@
 #include "control/api/relay.grpc.pb.h"
 #include "control/api/replies.hpp"
 #include "control/api/requests.hpp"
+#include "control/service/sip_refusal.hpp"
 
 namespace mcrelay::control::api {
 namespace {
@@ -50,6 +51,17 @@ error error_in(const std::exception_ptr& thrown) {
     } catch (const std::exception& fault) {
         log::error("a request failed unexpectedly: {}", fault.what());
         return {error_kind::system, fault.what()};
+    }
+}
+
+void add_sip_refusal(const error& failure, grpc::CallbackServerContext& call) {
+    const auto refusal = sip_refusal_for(failure);
+    call.AddTrailingMetadata("sip-status", std::to_string(refusal.status));
+    if (!refusal.warning.empty()) {
+        call.AddTrailingMetadata("sip-warning", refusal.warning);
+    }
+    if (refusal.retry_after_seconds != 0) {
+        call.AddTrailingMetadata("retry-after", std::to_string(refusal.retry_after_seconds));
     }
 }
 
@@ -119,6 +131,16 @@ public:
         });
     }
 
+    reactor* SetPriority(context* call, const v1::SetPriorityRequest* request, v1::Session* reply) override {
+        return serve("SetPriority", call, reply, [this, request] {
+            return core_.set_priority(decode(request->session()), decode(*request));
+        });
+    }
+
+    reactor* Drain(context* call, const v1::DrainRequest* request, v1::Status* reply) override {
+        return serve("Drain", call, reply, [this, request] { return core_.drain(!request->cancel()); });
+    }
+
     reactor* SetGate(context* call, const v1::SetGateRequest* request, v1::Session* reply) override {
         return serve("SetGate", call, reply, [this, request] {
             return core_.set_gates(decode(request->session()), decode(*request));
@@ -164,12 +186,13 @@ private:
 
     template <typename Reply, typename Start>
     reactor* serve(std::string_view method, context* call, Reply* reply, Start start) {
-        return spawn(method, call->DefaultReactor(), run(reply, std::move(start)));
+        return spawn(method, call, run(reply, std::move(start)));
     }
 
-    reactor* spawn(std::string_view method, reactor* call, awaitable<void> work) {
+    reactor* spawn(std::string_view method, context* whole, awaitable<void> work) {
+        reactor* call = whole->DefaultReactor();
         ++in_progress_;
-        const auto finish = [this, method, call,
+        const auto finish = [this, method, whole, call,
                              began = monotonic_clock::now()](const std::exception_ptr& thrown) {
             --in_progress_;
             if (!thrown) {
@@ -181,6 +204,7 @@ private:
             const auto& [code, name] = outcomes[static_cast<std::size_t>(failure.kind())];
             log::debug("{} failed: {}", method, failure.what());
             observer_(method, name, monotonic_clock::now() - began);
+            add_sip_refusal(failure, *whole);
             call->Finish({code, printable(failure.what())});
         };
         boost::asio::co_spawn(loop_, std::move(work), finish);

@@ -59,7 +59,10 @@ struct media_line {
 
 // What mcdata-info says of the session.
 struct session_info {
-    bool is_pre_established = false;
+    std::optional<bool> is_pre_established;
+    std::optional<bool> is_emergency;
+    std::optional<bool> is_imminent_peril;
+    std::string request_type;
 };
 
 struct description {
@@ -67,6 +70,8 @@ struct description {
     std::vector<media_line> media;
     std::optional<std::uint32_t> gre_key;
     std::optional<session_info> info;
+    // The values of that header, in a whole SIP message.
+    std::string resource_priority;
 };
 
 // Of the first line that the relay could carry.

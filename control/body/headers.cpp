@@ -58,6 +58,16 @@ std::optional<std::string_view> header_block::find(const header_name& name) cons
     return found;
 }
 
+std::string header_block::joined(std::string_view name) const {
+    std::string values;
+    for (const auto& each : headers_) {
+        if (equals_ignoring_case(each.name, name)) {
+            values.append(values.empty() ? "" : ",").append(each.value);
+        }
+    }
+    return values;
+}
+
 std::optional<content_length> header_block::length() const {
     const auto digits = find(content_length_header);
     if (!digits) {

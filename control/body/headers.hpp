@@ -29,6 +29,8 @@ public:
 
     // The value, which may span folded lines. Refuses a repeated header: peers disagree on which counts.
     [[nodiscard]] std::optional<std::string_view> find(const header_name& name) const;
+    // The values of a header that may be repeated, with commas between them.
+    [[nodiscard]] std::string joined(std::string_view name) const;
     [[nodiscard]] std::optional<content_length> length() const;
     void require_unencoded(std::string_view what) const;
 

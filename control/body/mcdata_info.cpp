@@ -92,7 +92,7 @@ private:
         }
         bind_prefixes(attributes);
         if (!is_next_on_path(name)) {
-            begin_indicator(name);
+            begin_parameter(name);
             return;
         }
         ++matched_;
@@ -104,18 +104,36 @@ private:
         }
     }
 
-    // A boolean among the parameters or in their anyExt. Its text may be inside an mcdataBoolean.
-    void begin_indicator(std::string_view name) {
-        if (matched_ >= 2 && name.substr(name.find(':') + 1) == "pre-established-session-ind") {
-            indicator_ = &info_.session.is_pre_established;
+    // One of the parameters, or of their anyExt. Its text may be inside an mcdataBoolean.
+    void begin_parameter(std::string_view name) {
+        parameter_ = matched_ >= 2 ? name.substr(name.find(':') + 1) : "";
+        parameter_text_.clear();
+    }
+
+    void end_parameter() {
+        const auto text = trimmed(parameter_text_);
+        const auto says = [&](std::string_view digit, std::string_view word) {
+            return text == digit || equals_ignoring_case(text, word);
+        };
+        const auto truth = says("1", "true")    ? std::optional(true)
+                           : says("0", "false") ? std::optional(false)
+                                                : std::nullopt;
+        auto& session = info_.session;
+        if (parameter_ == "pre-established-session-ind") {
+            session.is_pre_established = truth;
+        } else if (parameter_ == "emergency-ind") {
+            session.is_emergency = truth;
+        } else if (parameter_ == "imminentperil-ind") {
+            session.is_imminent_peril = truth;
+        } else if (parameter_ == "request-type") {
+            session.request_type = text;
         }
-        indicator_text_.clear();
+        parameter_.clear();
     }
 
     void close(const char* /*name*/) {
-        if (indicator_ != nullptr && depth_ == matched_ + 1) {
-            const auto text = trimmed(indicator_text_);
-            *std::exchange(indicator_, nullptr) = text == "1" || equals_ignoring_case(text, "true");
+        if (!parameter_.empty() && depth_ == matched_ + 1) {
+            end_parameter();
         }
         if (depth_ == matched_) {
             // Of repeated elements, the first is the one recorded.
@@ -163,8 +181,8 @@ private:
 
     void add_text(const char* characters, int length) {
         const std::string_view decoded(characters, static_cast<std::size_t>(length));
-        if (indicator_ != nullptr) {
-            indicator_text_ += decoded;
+        if (!parameter_.empty()) {
+            parameter_text_ += decoded;
         }
         if (!inside_key()) {
             return;
@@ -218,8 +236,8 @@ private:
     // How many of the open elements, from the root down, follow key_path.
     std::size_t matched_ = 0;
     std::string key_text_;
-    bool* indicator_ = nullptr;
-    std::string indicator_text_;
+    std::string parameter_;
+    std::string parameter_text_;
     mcdata_info info_;
 };
 

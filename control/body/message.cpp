@@ -71,7 +71,7 @@ public:
                  max_input_bytes);
         }
         if (trimmed(bytes_).empty()) {
-            fail(error_kind::invalid_input, "the body is empty");
+            throw error(error_kind::invalid_input, "the body is empty", mcdata_warning::missing_bodies);
         }
         if (trimmed(content_type).empty()) {
             read_untyped();
@@ -125,6 +125,7 @@ private:
             read_sdp(bytes_);
         } else if (auto whole = read_sip(input_, bytes_)) {
             sip_ = std::move(whole->summary);
+            contents_.resource_priority = whole->headers.joined("Resource-Priority");
             read_sip_body(whole->headers, whole->body);
         } else {
             refuse_untyped_multipart(input_, bytes_);

@@ -30,7 +30,7 @@ bool is_one_of(const sdp_line& line, std::initializer_list<std::string_view> att
 
 bool leads_round_the_relay(const sdp_line& line) {
     return is_one_of(line, {"candidate", "remote-candidates", "end-of-candidates", "ice-ufrag", "ice-pwd",
-                            "ice-options", "ice-mismatch", "altc"});
+                            "ice-options", "ice-mismatch", "ice-lite", "ice-pacing", "altc"});
 }
 
 // The named attributes go whatever they hold, because a host name or a bare port leads past the relay too.
@@ -51,7 +51,16 @@ public:
 
     void rewrite() {
         const auto shared = shared_address();
-        rewrite_lines(layout_.session, shared, 0);
+        auto session = layout_.session;
+        if (ends_ice()) {
+            for (const auto& line : session.lines) {
+                if (leads_round_the_relay(line)) {
+                    changes_.remove(spanning(line.previous_ending, line.text));
+                }
+            }
+            std::erase_if(session.lines, leads_round_the_relay);
+        }
+        rewrite_lines(session, shared, 0);
 
         const auto* connection = layout_.session.first('c');
         const auto inherited = connection == nullptr ? std::nullopt : new_address_of(*connection, shared);
@@ -73,6 +82,20 @@ private:
 
     [[nodiscard]] bool has_own_edit(std::size_t index) const {
         return index < wanted_.media.size() && wanted_.media[index];
+    }
+
+    // With the session's credentials the parties could still trickle candidates (RFC 8840). They stay
+    // only for a line that the relay does not carry.
+    [[nodiscard]] bool ends_ice() const {
+        bool carries_any = false;
+        for (std::size_t index = 0; index < media_.size(); ++index) {
+            if (!edit_of(index) && media_[index].port != 0 &&
+                std::ranges::any_of(layout_.media[index].lines, leads_round_the_relay)) {
+                return false;
+            }
+            carries_any = carries_any || has_own_edit(index);
+        }
+        return carries_any;
     }
 
     // The new address, if all the lines in use that rely on the session's c= agree on one.

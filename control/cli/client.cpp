@@ -151,6 +151,14 @@ v1::Session client::call(const v1::SetLimitsRequest& request) {
     return connection_->call(&stub::SetLimits, request);
 }
 
+v1::Session client::call(const v1::SetPriorityRequest& request) {
+    return connection_->call(&stub::SetPriority, request);
+}
+
+v1::Status client::call(const v1::DrainRequest& request) {
+    return connection_->call(&stub::Drain, request);
+}
+
 v1::Session client::call(const v1::SetGateRequest& request) {
     return connection_->call(&stub::SetGate, request);
 }

@@ -40,6 +40,10 @@ option_group limits() {
              {"--max-rate-from-callee", "RATE", "What the callee sends"}}};
 }
 
+option_group priority() {
+    return {"Priority", {{"--priority", "CLASS", "normal, imminent-peril or emergency"}}};
+}
+
 option_group party(const std::string& title, const std::string& prefix) {
     return {title,
             {{prefix + "interface", "NAME", "The interface that faces it; by default the route decides"},
@@ -57,9 +61,11 @@ command_spec offer() {
             {body(),
              negotiated_session(),
              limits(),
-             {"Media",
+             priority(),
+             {"Offer",
               {{"--port-policy", "POLICY", "A tunnel's port in SDP: follow, zero or assign"},
-               {"--group", "", "Start a group, to which each answer adds a member"}}},
+               {"--group", "", "Start a group, to which each answer adds a member"},
+               {"--resource-priority", "VALUES", "That header, where the configuration trusts it"}}},
              party("The offerer", "--from-"),
              party("The answerer", "--to-")},
             {"offer --call-id c1 --from-tag alice --max-bytes 10MB --max-time 5m offer.sdp",
@@ -72,6 +78,7 @@ command_spec answer() {
             {body(),
              negotiated_session(),
              limits(),
+             priority(),
              {"Answer",
               {{"--gre-key", "KEY", "The answerer's key in decimal, where the body has none"},
                {"--relay-gre-key", "KEY", "The key for the offerer's leg; by default a random one"},
@@ -87,6 +94,7 @@ command_spec add_member() {
             {body(),
              existing_session(),
              limits(),
+             priority(),
              {"Member",
               {{"--member", "NAME", "Its name (required); that of a present member makes this a re-offer"},
                {"--group", "", "Start a group if there is no such session"}}}},
@@ -99,6 +107,7 @@ command_spec attach() {
             "Put a pre-established leg into a communication, and print an offer for inviting others",
             {existing_session(),
              limits(),
+             priority(),
              {"Leg",
               {{"--leg-call-id", "ID", "The pre-established session (required)"},
                {"--leg-from-tag", "TAG", "Its tag, where sessions share that Call-ID"},
@@ -155,6 +164,10 @@ std::vector<command_spec> command_table() {
          "Change the limits of a live session",
          {existing_session(), limits()},
          {"limit --call-id c1 --max-bytes 20MB", "limit --call-id c1 --max-time unlimited"}},
+        {"priority",
+         "Raise or cancel the priority of a live session",
+         {existing_session(), priority()},
+         {"priority --call-id c1 --priority emergency", "priority --call-id c1 --priority normal"}},
         gate("block", "Stop a session's traffic"),
         gate("unblock", "Restart traffic that block stopped"),
         {"show", "Show one session", {existing_session()}, {"show --call-id c1", "show --call-id c1 --json"}},
@@ -166,6 +179,10 @@ std::vector<command_spec> command_table() {
          "End a session, or one fork of it, and show its usage",
          {existing_session()},
          {"delete --call-id c1", "delete --call-id c1 --from-tag alice --to-tag bob"}},
+        {"drain",
+         "Refuse new sessions, and show how many remain",
+         {{"Drain", {{"--cancel", "", "Take new sessions again"}}}},
+         {"drain", "drain --cancel"}},
         {"stats", "Show totals, and drops by reason", {}, {"stats", "stats --json | jq .drops"}},
         {"events",
          "Print events as they happen",

@@ -59,11 +59,18 @@ public:
     void attach() const { print(call(attach_request(given_)), std::mem_fn(&v1::NegotiationReply::body)); }
     void rollback() const { print(call(session_request<v1::RollbackRequest>(given_)), session_text); }
     void limit() const { print(call(limits_request(given_)), session_text); }
+    void priority() const { print(call(priority_request(given_)), session_text); }
     void block() const { print(call(gate_request(given_, /*closed=*/true)), session_text); }
     void unblock() const { print(call(gate_request(given_, /*closed=*/false)), session_text); }
     void show() const { print(call(session_request<v1::GetSessionRequest>(given_)), session_text); }
     void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
     void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
+
+    void drain() const {
+        v1::DrainRequest request;
+        request.set_cancel(given_.flag("--cancel").value_or(false));
+        print(call(request), status_text);
+    }
 
     void detach() const {
         v1::DetachRequest request;
@@ -155,6 +162,8 @@ void run_command(const arguments& given) {
         {"pre-establish", &runner::pre_establish},
         {"attach", &runner::attach},
         {"detach", &runner::detach},
+        {"priority", &runner::priority},
+        {"drain", &runner::drain},
     };
     std::invoke(commands.at(given.command), runner(given));
 }

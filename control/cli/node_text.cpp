@@ -91,7 +91,8 @@ std::vector<std::string> interface_row(const v1::InterfaceStatus& interface) {
 
 std::string status_text(const v1::Status& status) {
     table summary;
-    summary.add({"State", status.ready() ? "ready" : "not ready"});
+    summary.add({"State", std::string(status.ready() ? "ready" : "not ready") +
+                              (status.draining() ? ", draining" : "")});
     summary.add({"Version", status.version()});
     summary.add({"Uptime", format_time_ms(status.uptime_ms())});
     summary.add({"Sessions", fmt::format("{} of {}", status.sessions(), status.max_sessions())});

@@ -86,6 +86,11 @@ v1::Limits limits(const arguments& given) {
     return result;
 }
 
+v1::Priority priority(const arguments& given) {
+    return choice(given, "--priority",
+                  {v1::PRIORITY_NORMAL, v1::PRIORITY_IMMINENT_PERIL, v1::PRIORITY_EMERGENCY});
+}
+
 v1::PartyOptions party(const arguments& given, const std::string& prefix) {
     v1::PartyOptions options;
     options.set_interface(text(given, prefix + "interface"));
@@ -107,6 +112,7 @@ Request negotiation_request(const arguments& given) {
     Request request;
     *request.mutable_session() = session(given);
     *request.mutable_limits() = limits(given);
+    request.set_priority(priority(given));
     request.set_content_type(text(given, "--content-type"));
     return request;
 }
@@ -117,6 +123,7 @@ v1::OfferRequest offer_request(const arguments& given) {
     auto request = negotiation_request<v1::OfferRequest>(given);
     *request.mutable_offerer() = party(given, "--from-");
     *request.mutable_answerer() = party(given, "--to-");
+    request.set_resource_priority(text(given, "--resource-priority"));
     request.set_port_policy(choice(given, "--port-policy",
                                    {v1::PORT_POLICY_FOLLOW, v1::PORT_POLICY_ZERO, v1::PORT_POLICY_ASSIGN}));
     request.set_group(given.flag("--group").value_or(false));
@@ -162,6 +169,7 @@ v1::AttachRequest attach_request(const arguments& given) {
     request.mutable_leg()->set_call_id(required_text(given, "--leg-call-id"));
     request.mutable_leg()->set_from_tag(text(given, "--leg-from-tag"));
     *request.mutable_limits() = limits(given);
+    request.set_priority(priority(given));
     request.set_member(text(given, "--member"));
     request.set_group(given.flag("--group").value_or(false));
     return request;
@@ -173,6 +181,13 @@ v1::SetLimitsRequest limits_request(const arguments& given) {
     if (request.limits().ByteSizeLong() == 0) {
         throw usage_error("limit needs at least one limit, such as --max-bytes 10MB or --max-time 5m");
     }
+    return request;
+}
+
+v1::SetPriorityRequest priority_request(const arguments& given) {
+    auto request = session_request<v1::SetPriorityRequest>(given);
+    required_text(given, "--priority");
+    request.set_priority(priority(given));
     return request;
 }
 

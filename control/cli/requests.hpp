@@ -16,6 +16,7 @@ v1::PreEstablishRequest pre_establish_request(const arguments& given);
 v1::RemoveMemberRequest remove_member_request(const arguments& given);
 v1::AttachRequest attach_request(const arguments& given);
 v1::SetLimitsRequest limits_request(const arguments& given);
+v1::SetPriorityRequest priority_request(const arguments& given);
 v1::SetGateRequest gate_request(const arguments& given, bool closed);
 v1::ListSessionsRequest list_request(const arguments& given);
 v1::WatchEventsRequest events_request(const arguments& given);

@@ -57,7 +57,7 @@ void complete_reference(session_ref& ref, const body::message& message, exchange
         fail(error_kind::invalid_input, "an answer needs a to-tag");
     }
     if (!message.contents().has_sdp) {
-        fail(error_kind::invalid_input, "the body has no SDP");
+        throw error(error_kind::invalid_input, "the body has no SDP", mcdata_warning::missing_bodies);
     }
 }
 

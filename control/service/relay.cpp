@@ -8,6 +8,7 @@
 #include "common/error.hpp"
 #include "control/body/message.hpp"
 #include "control/service/naming.hpp"
+#include "control/session/priority.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -56,8 +57,29 @@ awaitable<std::string> relay::fingerprint_if(bool is_needed) {
     co_return co_await dataplane_.read_fingerprint();
 }
 
+awaitable<void> relay::end(session_id id) {
+    if (const session* current = book_.find(id); current != nullptr && current->is_answered()) {
+        co_await dataplane_.remove(id);
+    }
+    book_.end(id, end_reason::deleted);
+}
+
+awaitable<void> relay::preempt_for(const draft& change) {
+    const std::function is_busy = [this](const std::string& call_id) { return turns_.is_taken(call_id); };
+    // Another request may take the place that was freed.
+    while (const session* victim = book_.choose_victim(change, is_busy)) {
+        const session_id id = victim->id;
+        const auto turn = co_await turns_.take(victim->call_id);
+        book_.mark_preempted(id);
+        co_await end(id);
+    }
+}
+
 awaitable<session_view> relay::carry_out(draft& change) {
     dataplane_.require_ready();
+    if (change.is_new && change.next.priority == priority_class::emergency) {
+        co_await preempt_for(change);
+    }
     book_.secure(change);
     for (const auto& token : change.expected_tokens) {
         dataplane_.expect(token);
@@ -141,7 +163,15 @@ awaitable<session_view> relay::set_limits(session_ref ref, limit_changes changes
     check_reference(ref);
     const auto turn = co_await turns_.take(ref.call_id);
     auto change = book_.draft_of(book_.only(ref));
-    change_limits(change.next.limits, changes);
+    control::set_limits(change.next, changes);
+    co_return co_await carry_out(change);
+}
+
+awaitable<session_view> relay::set_priority(session_ref ref, priority_class level) {
+    check_reference(ref);
+    const auto turn = co_await turns_.take(ref.call_id);
+    auto change = book_.draft_of(book_.only(ref));
+    control::set_priority(change.next, level, settings_);
     co_return co_await carry_out(change);
 }
 
@@ -170,10 +200,7 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
             views.push_back(co_await carry_out(change));
             continue;
         }
-        if (current != nullptr && current->is_answered()) {
-            co_await dataplane_.remove(id);
-        }
-        book_.end(id, end_reason::deleted);
+        co_await end(id);
         ended.push_back(id);
     }
     // A repeated request finds no session, and gets the records that the first one got.
@@ -233,6 +260,11 @@ awaitable<session_page> relay::list(session_id after, std::size_t most) {
     co_return page;
 }
 
+awaitable<relay_state> relay::drain(bool drains) {
+    book_.set_draining(drains);
+    co_return co_await state();
+}
+
 awaitable<relay_state> relay::state() {
     relay_state now;
     try {
@@ -243,6 +275,8 @@ awaitable<relay_state> relay::state() {
     now.sessions = book_.counts();
     now.session_total = book_.size();
     now.claims = book_.claim_count();
+    now.sessions_by_priority = book_.counts_by_priority();
+    now.is_draining = book_.is_draining();
     now.events = book_.events().totals();
     now.uptime = duration_cast<milliseconds>(book_.now() - started_);
     co_return now;

@@ -22,6 +22,7 @@ public:
     awaitable<negotiation_reply> answer(answer_request request);
     awaitable<session_view> roll_back(session_ref ref);
     awaitable<session_view> set_limits(session_ref ref, limit_changes changes);
+    awaitable<session_view> set_priority(session_ref ref, priority_class level);
     awaitable<session_view> set_gates(session_ref ref, per_side<std::optional<bool>> closed);
     awaitable<std::vector<session_view>> remove(session_ref ref);
 
@@ -34,6 +35,8 @@ public:
     awaitable<session_view> show(session_ref ref);
     awaitable<session_page> list(session_id after, std::size_t most);
     awaitable<relay_state> state();
+    // Refuses new sessions, or takes them again.
+    awaitable<relay_state> drain(bool drains);
 
     event_log& events() { return book_.events(); }
 
@@ -42,9 +45,11 @@ private:
     awaitable<std::optional<interface_index>> route_to(std::optional<ip_address> address);
     awaitable<std::string> fingerprint_if(bool is_needed);
     // An empty name is the caller's. `creates` is the kind of session to start if there is none.
-    awaitable<negotiation_reply> admit(session_ref ref, const body::message& message, std::string name,
-                                       limit_changes limits, std::optional<hosting_kind> creates);
+    awaitable<negotiation_reply> admit(const negotiation_request& request, const body::message& message,
+                                       std::string name, std::optional<hosting_kind> creates);
     [[nodiscard]] const session& pre_established(const session_ref& ref) const;
+    awaitable<void> preempt_for(const draft& change);
+    awaitable<void> end(session_id id);
     awaitable<session_view> carry_out(draft& change);
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
 

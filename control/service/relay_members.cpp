@@ -6,19 +6,21 @@
 #include "control/service/naming.hpp"
 #include "control/service/relay.hpp"
 #include "control/session/members.hpp"
+#include "control/session/priority.hpp"
 
 // The relay's requests about groups, communications and pre-established sessions.
 namespace mcrelay::control {
 
-awaitable<negotiation_reply> relay::admit(session_ref ref, const body::message& message, std::string name,
-                                          limit_changes limits, std::optional<hosting_kind> creates) {
+awaitable<negotiation_reply> relay::admit(const negotiation_request& request, const body::message& message,
+                                          std::string name, std::optional<hosting_kind> creates) {
+    const auto& ref = request.ref;
     const auto turn = co_await turns_.take(ref.call_id);
     const auto routed = co_await route_to(media_address(message.contents()));
     auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = creates ? book_.draft_for_offer(ref) : book_.draft_of(book_.only(ref));
     change.fingerprint = std::move(fingerprint);
     require_hosting(change, creates.value_or(hosting_kind::group));
-    change_limits(change.next.limits, limits);
+    take_terms(change, request, &message.contents());
     negotiation_reply reply;
     reply.body =
         admit_member(change, name.empty() ? change.next.caller_tag : name, message.contents(), routed);
@@ -34,17 +36,17 @@ awaitable<negotiation_reply> relay::add_member(member_request request) {
         request.ref.from_tag = request.member;
     }
     const auto creates = request.starts_group ? std::optional(hosting_kind::group) : std::nullopt;
-    co_return co_await admit(request.ref, message, request.member, request.limits, creates);
+    co_return co_await admit(request, message, request.member, creates);
 }
 
 awaitable<negotiation_reply> relay::pre_establish(negotiation_request request) {
     const body::message message(std::move(request.body), request.content_type);
     complete_reference(request.ref, message, exchange_step::offer);
-    if (message.contents().info && !message.contents().info->is_pre_established) {
+    if (message.contents().info && message.contents().info->is_pre_established != true) {
         fail(error_kind::invalid_input, "mcdata-info has no <pre-established-session-ind> that is true");
     }
     const std::string unnamed;
-    co_return co_await admit(request.ref, message, unnamed, request.limits, hosting_kind::pre_established);
+    co_return co_await admit(request, message, unnamed, hosting_kind::pre_established);
 }
 
 awaitable<session_view> relay::remove_member(session_ref ref, std::string name) {
@@ -90,7 +92,7 @@ awaitable<negotiation_reply> relay::attach(attach_request request) {
     }
     change.fingerprint = std::move(fingerprint);
     require_hosting(change, request.starts_group ? hosting_kind::group : hosting_kind::one_to_one);
-    change_limits(change.next.limits, request.limits);
+    take_terms(change, request, nullptr);
     negotiation_reply reply;
     reply.body = attach_leg(change, leg, request.member);
     reply.view = co_await carry_out(change);

@@ -30,6 +30,8 @@ struct relay_state {
     session_counts sessions{};
     std::size_t session_total = 0;
     std::size_t claims = 0;
+    per_priority<std::uint64_t> sessions_by_priority{};
+    bool is_draining = false;
     event_totals events;
     milliseconds uptime{};
 };

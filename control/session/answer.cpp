@@ -8,6 +8,7 @@
 #include "control/session/message_lines.hpp"
 #include "control/session/negotiation.hpp"
 #include "control/session/parties.hpp"
+#include "control/session/priority.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -147,13 +148,11 @@ negotiation_result apply_answer(draft& change, const answer_request& request,
     const dialog* known = dialog_named(next, request.ref);
     const bool confirms = known != nullptr && !known->is_final && request.is_final && offerer == caller;
     dialog& fork = enter_dialog(next, request);
-    change_limits(next.limits, request.limits);
+    take_terms(change, request, nullptr);
     change_party(next.parties[opposite(offerer)], {.signalling_address = request.signalling_address},
                  change.settings);
 
-    for (const auto& line : contents.media) {
-        check_file_size(line, opposite(offerer), next.limits);
-    }
+    check_file_size(contents, opposite(offerer), next);
 
     const answer_keys keys{contents.gre_key ? contents.gre_key : request.gre_key, request.relay_gre_key};
     const auto earlier_key = key_towards(offerer, fork);

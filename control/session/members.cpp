@@ -7,6 +7,7 @@
 #include "control/body/own_sdp.hpp"
 #include "control/session/message_legs.hpp"
 #include "control/session/parties.hpp"
+#include "control/session/priority.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -45,6 +46,7 @@ void give_leg(draft& change, hosted_member& member, const message_party& party, 
     const auto* earlier = member.leg ? &*member.leg : nullptr;
     member.leg = leg_for(party, member.end, uri_of(member.end, party.tls), relay_connects, earlier, change);
     member.cema = party.cema;
+    ++member.rules.admission;
     member.rules.leg_owner = change.next.id;
     member.rules.leg = member.leg->id;
     member.rules.may_send = party.sends;
@@ -82,7 +84,7 @@ hosted_member& take_offer(draft& change, const std::string& name, const body::me
                           interface_index interface, bool uses_ice) {
     const auto party = party_of(line, change);
     auto& member = enter_member(change, name);
-    check_file_size(line, member.rules.role, change.next.limits);
+
     auto token = member.leg ? member.end.token : new_token(change);
     member.end = end_at(local_like(interface, family_of(line), change), change);
     member.end.token = std::move(token);
@@ -132,13 +134,14 @@ negotiation_result apply_group_offer(draft& change, const offer_request& request
         fail(error_kind::wrong_state,
              "only the caller invites to call {}; pass a member's offer to add-member", quote(next.call_id));
     }
-    change_limits(next.limits, request.limits);
+    take_terms(change, request, &contents);
     change_party(next.parties[caller], request.offerer, change.settings);
     change_party(next.parties[callee], request.answerer, change.settings);
     const auto position = require_message_line(contents);
     const auto& line = contents.media[position];
     const auto interface = next.parties[caller].interface.value_or(routed.offerer.value_or(0));
     take_offer(change, next.caller_tag, line, interface, false);
+    check_file_size(contents, caller, next);
 
     auto& invited = next.hosted->invited;
     if (!invited || invited->tls != line.msrp.tls) {
@@ -169,7 +172,7 @@ negotiation_result apply_invited_answer(draft& change, const answer_request& req
     if (request.ref.to_tag == next.caller_tag) {
         fail(error_kind::in_use, "the to-tag {} is the caller's name", quote(next.caller_tag));
     }
-    change_limits(next.limits, request.limits);
+    take_terms(change, request, nullptr);
     const auto position = find_message_line(contents);
     if (!position) {
         remove_member(next, request.ref.to_tag);
@@ -206,6 +209,7 @@ std::string admit_member(draft& change, const std::string& name, const body::des
     const auto* present = member_named(*change.next.hosted, name);
     const auto earlier_ice = present != nullptr && present->leg ? present->leg->ice : std::nullopt;
     auto& member = take_offer(change, name, line, routed.value_or(0), offers_ice(line));
+    check_file_size(contents, member.rules.role, change.next);
     auto& leg = *member.leg;
     body::own_line own{.place = member.end.advertised,
                        .attributes = *answer_edit(member.end, leg, member.cema, change).msrp,
@@ -228,7 +232,10 @@ std::string attach_leg(draft& change, const session& leg, std::string name) {
     auto& hosted = *change.next.hosted;
     const auto& client = leg.hosted->members.front();
     const auto owner = [](const hosted_member& each) { return each.rules.leg_owner; };
-    if (std::ranges::find(hosted.members, leg.id, owner) == hosted.members.end()) {
+    if (const auto present = std::ranges::find(hosted.members, leg.id, owner);
+        present != hosted.members.end()) {
+        ++present->rules.admission;
+    } else {
         if (name.empty()) {
             name = member_named(hosted, leg.caller_tag) == nullptr ? leg.caller_tag : leg.call_id;
         }

@@ -11,6 +11,7 @@ session_library = static_library(
   'offer.cpp',
   'parties.cpp',
   'port_pool.cpp',
+  'priority.cpp',
   'requests.cpp',
   'session.cpp',
   'session_book.cpp',

@@ -113,13 +113,26 @@ message_party party_of(const body::media_line& line, const draft& change) {
             .receives = line.receives};
 }
 
-void check_file_size(const body::media_line& line, side author, const session_limits& limits) {
-    const auto size = line.msrp.transfer_size;
-    const auto limit = std::min(
-        {limits.message_bytes, limits.bytes, limits.bytes_from[line.sends ? author : opposite(author)]});
-    if (line.port != 0 && size > limit) {
-        fail(error_kind::over_limit, "line {}: the file has {} bytes, and the limit is {}", line.line_number,
-             *size, limit);
+void check_file_size(const body::description& contents, side author, const session& current) {
+    const auto& limits = current.limits;
+    const std::string type = contents.info ? contents.info->request_type : "";
+    const bool is_group =
+        type.starts_with("group-") || (current.hosted && current.hosted->kind == hosting_kind::group);
+    for (const auto& line : contents.media) {
+        const auto size = line.port == 0 ? 0 : line.msrp.transfer_size.value_or(0);
+        const auto volume = std::min(limits.bytes, limits.bytes_from[line.sends ? author : opposite(author)]);
+        if (size <= std::min(limits.message_bytes, volume)) {
+            continue;
+        }
+        using enum mcdata_warning;
+        const auto warnings = size <= limits.message_bytes ? std::array{request_size, group_request_size}
+                              : type.find("-sds") != std::string::npos
+                                  ? std::array{message_size, group_message_size}
+                                  : std::array{file_size, group_file_size};
+        throw error(error_kind::over_limit,
+                    fmt::format("line {}: the file has {} bytes, and the limit is {}", line.line_number, size,
+                                std::min(limits.message_bytes, volume)),
+                    warnings[is_group ? 1 : 0]);
     }
 }
 

@@ -9,7 +9,7 @@ namespace mcrelay::control {
 message_party party_of(const body::media_line& line, const draft& change);
 
 // Throws error_kind::over_limit for a file that is declared larger than the session's limits.
-void check_file_size(const body::media_line& line, side author, const session_limits& limits);
+void check_file_size(const body::description& contents, side author, const session& current);
 
 // On that interface's address, or on the configured kernel address. It has no token yet.
 relay_end end_at(local_index facing, const draft& change);

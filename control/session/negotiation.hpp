@@ -20,6 +20,8 @@ struct draft {
     session next;
     reservation held;
     bool is_new = false;
+    // A new session has been given its place.
+    bool is_admitted = false;
     // Of the relay's certificate, where the request has TLS.
     std::string fingerprint;
     // The session ids in the relay's offers, for which a party may connect before it has answered.

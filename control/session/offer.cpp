@@ -6,6 +6,7 @@
 #include "control/session/message_lines.hpp"
 #include "control/session/negotiation.hpp"
 #include "control/session/parties.hpp"
+#include "control/session/priority.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -34,7 +35,7 @@ public:
         facing[answerer_] = facing_answerer(facing[offerer_], std::nullopt);
         for (std::size_t position = 0; position < contents.media.size(); ++position) {
             const auto& line = contents.media[position];
-            check_file_size(line, offerer_, change_.next.limits);
+
             if (const auto ends = facing_for_messages(line, position)) {
                 facing = *ends;
                 result.edits.media[position] = offer_message_line(change_, made, line, position, facing,
@@ -260,7 +261,8 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
         return apply_group_offer(change, request, contents, routed, now);
     }
     const side offerer = offerer_in(next, request.ref);
-    change_limits(next.limits, request.limits);
+    take_terms(change, request, &contents);
+    check_file_size(contents, offerer, next);
     change_party(next.parties[offerer], request.offerer, change.settings);
     change_party(next.parties[opposite(offerer)], request.answerer, change.settings);
     next.ports = request.ports.value_or(next.ports);

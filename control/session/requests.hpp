@@ -42,6 +42,9 @@ struct negotiation_request {
     std::string body;
     std::string content_type;
     limit_changes limits;
+    std::optional<priority_class> priority;
+    // The values of the Resource-Priority header.
+    std::string resource_priority;
 };
 
 struct offer_request : negotiation_request {
@@ -63,10 +66,9 @@ struct member_request : negotiation_request {
     bool starts_group = false;
 };
 
-struct attach_request {
-    session_ref ref;
+// It has no body.
+struct attach_request : negotiation_request {
     session_ref leg;
-    limit_changes limits;
     std::string member;
     bool starts_group = false;
 };

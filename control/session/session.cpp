@@ -88,6 +88,7 @@ session_rules rules_of(const session& current, const local_addresses& locals,
                         .messages = message_rules_of(current),
                         .limits = current.limits,
                         .gate_closed = current.gate_closed,
+                        .priority = current.priority,
                         .idle_ms = timeouts.idle_ms,
                         .grace_ms = timeouts.blocked_ms};
     std::vector<flow_key> taken;

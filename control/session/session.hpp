@@ -112,6 +112,9 @@ struct session {
     per_side<party_settings> parties;
     per_side<bool> gate_closed{};
     port_policy ports = port_policy::follow;
+    priority_class priority = priority_class::normal;
+    // One bit for each limit that a request has set, and that a change of class leaves alone.
+    std::uint8_t stated_limits = 0;
 
     [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;

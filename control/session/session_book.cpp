@@ -143,10 +143,6 @@ draft session_book::draft_for_offer(const session_ref& ref) {
     if (const auto* current = negotiating(ref)) {
         return draft_of(*current);
     }
-    if (records_.size() >= settings_.dataplane.max_sessions) {
-        fail(error_kind::no_capacity, "the relay is full: dataplane.max_sessions is {}",
-             settings_.dataplane.max_sessions);
-    }
     if (by_call_.count(hash_of(ref.call_id)) >= most_passes) {
         fail(error_kind::no_capacity, "at most {} sessions can share a Call-ID", most_passes);
     }
@@ -156,7 +152,7 @@ draft session_book::draft_for_offer(const session_ref& ref) {
                             .caller_tag = ref.from_tag,
                             .pass = ref.pass,
                             .created_at = world_.wall_clock(),
-                            .limits = settings_.limits.defaults,
+                            .limits = settings_.limits_for(priority_class::normal),
                             .parties = {party, party},
                             .ports = settings_.media.ports});
     change.is_new = true;
@@ -171,8 +167,48 @@ draft session_book::draft_for_answer(const session_ref& ref) {
     return draft_of(*current);
 }
 
+// A pre-established leg cannot go to another relay, so its communications are taken while draining.
+void session_book::admit(const session& newcomer) const {
+    if (is_draining_ && legs_attached_to(newcomer).empty()) {
+        fail(error_kind::no_capacity, "the relay is draining");
+    }
+    const auto most = settings_.dataplane.max_sessions;
+    if (records_.size() >= most) {
+        fail(error_kind::no_capacity, "the relay is full: dataplane.max_sessions is {}", most);
+    }
+    const auto reserve = settings_.priority.emergency_reserve;
+    if (newcomer.priority != priority_class::emergency &&
+        records_.size() - counts_by_priority_[priority_class::emergency] >= most - reserve) {
+        fail(error_kind::no_capacity,
+             "the relay is full but for the {} sessions of priority.emergency_reserve", reserve);
+    }
+}
+
+// Of the lowest class the newest, which has the least to lose.
+const session* session_book::choose_victim(const draft& change,
+                                           const std::function<bool(const std::string&)>& is_busy) const {
+    if (!change.is_new || change.next.priority != priority_class::emergency || !settings_.priority.preempts ||
+        is_draining_ || records_.size() < settings_.dataplane.max_sessions) {
+        return nullptr;
+    }
+    for (const auto level : {priority_class::normal, priority_class::imminent_peril}) {
+        for (auto entry = records_.rbegin(); counts_by_priority_[level] > 0 && entry != records_.rend();
+             ++entry) {
+            const session& each = entry->second.current;
+            if (each.priority == level && kind_of(each) != session_kind::pre_established &&
+                !is_busy(each.call_id)) {
+                return &each;
+            }
+        }
+    }
+    return nullptr;
+}
+
 void session_book::secure(draft& change) const {
     const auto& next = change.next;
+    if (change.is_new && !std::exchange(change.is_admitted, true)) {
+        admit(next);
+    }
     if (next.limits.message_bytes != unlimited && has_splice(next)) {
         fail(error_kind::unsupported,
              "spliced MSRP cannot be held to a limit on each message; give that limit with the first offer");
@@ -203,14 +239,14 @@ const session& session_book::commit(draft change) {
     if (change.is_new) {
         by_call_.emplace(hash_of(change.next.call_id), &entry.current);
     } else {
-        --count_of(entry);
+        tally(entry, -1);
         release_claims(entry.current);
     }
     entry.current = std::move(change.next);
     for (const auto leg : legs_attached_to(entry.current)) {
         attachments_[leg] = id;
     }
-    ++count_of(entry);
+    tally(entry, 1);
     return entry.current;
 }
 
@@ -226,16 +262,17 @@ void session_book::release_claims(const session& old) {
     }
 }
 
-std::uint64_t& session_book::count_of(const record& entry) {
-    return counts_[static_cast<std::size_t>(kind_of(entry.current))]
-                  [static_cast<std::size_t>(state_of(entry.current, entry.usage.reached))];
+void session_book::tally(const record& entry, int change) {
+    counts_[static_cast<std::size_t>(kind_of(entry.current))]
+           [static_cast<std::size_t>(state_of(entry.current, entry.usage.reached))] += change;
+    counts_by_priority_[entry.current.priority] += change;
 }
 
 void session_book::note_usage(session_id id, const session_usage& usage) {
     if (const auto found = records_.find(id); found != records_.end()) {
-        --count_of(found->second);
+        tally(found->second, -1);
         found->second.usage = usage;
-        ++count_of(found->second);
+        tally(found->second, 1);
     }
 }
 
@@ -280,11 +317,11 @@ void session_book::end(session_id id, end_reason reason, std::vector<member_repo
     const auto& [current, usage] = found->second;
     auto usage_record = summary_of(current, usage);
     usage_record.state = session_state::ended;
-    usage_record.reason = reason;
+    usage_record.reason = preempted_.erase(id) > 0 ? end_reason::preempted : reason;
     usage_record.offer_pending = false;
     usage_record.members = std::move(members);
 
-    --count_of(found->second);
+    tally(found->second, -1);
     release_claims(current);
     const auto [first, last] = by_call_.equal_range(hash_of(current.call_id));
     by_call_.erase(std::find_if(first, last, [id](const auto& each) { return each.second->id == id; }));

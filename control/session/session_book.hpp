@@ -4,6 +4,7 @@
 #include <deque>
 #include <functional>
 #include <map>
+#include <set>
 #include <string_view>
 #include <unordered_map>
 #include <vector>
@@ -41,6 +42,14 @@ public:
     // Throws not_found if the session has ended meanwhile.
     const session& commit(draft change);
 
+    // The session that must end before this draft has room, if pre-emption is on and allows one.
+    [[nodiscard]] const session* choose_victim(
+        const draft& change, const std::function<bool(const std::string& call_id)>& is_busy) const;
+    // Its end will have this reason, whatever the dataplane gives.
+    void mark_preempted(session_id id) { preempted_.insert(id); }
+    void set_draining(bool drains) { is_draining_ = drains; }
+    [[nodiscard]] bool is_draining() const { return is_draining_; }
+
     // Takes in what the dataplane has counted, and an event that it raised.
     void note_usage(session_id id, const session_usage& usage);
     void note(const session_event& event);
@@ -67,6 +76,9 @@ public:
     [[nodiscard]] std::size_t size() const { return records_.size(); }
     [[nodiscard]] std::size_t claim_count() const { return claims_.size(); }
     [[nodiscard]] const session_counts& counts() const { return counts_; }
+    [[nodiscard]] const per_priority<std::uint64_t>& counts_by_priority() const {
+        return counts_by_priority_;
+    }
     [[nodiscard]] const local_addresses& locals() const { return locals_; }
     [[nodiscard]] instant now() const { return world_.now(); }
     event_log& events() { return events_; }
@@ -78,7 +90,9 @@ private:
     };
 
     [[nodiscard]] const session* negotiating(const session_ref& ref) const;
-    std::uint64_t& count_of(const record& entry);
+    void admit(const session& newcomer) const;
+    void tally(const record& entry, int change);
+
     void release_claims(const session& old);
     void log(logged_event event, const session* current);
 
@@ -94,6 +108,9 @@ private:
     std::unordered_multimap<std::size_t, const session*> by_call_;
     std::deque<std::pair<instant, session_id>> offer_timers_;
     session_counts counts_{};
+    per_priority<std::uint64_t> counts_by_priority_{};
+    std::set<session_id> preempted_;
+    bool is_draining_ = false;
     // From a pre-established session to its communication.
     std::unordered_map<session_id, session_id> attachments_;
 };

@@ -71,6 +71,7 @@ session_view summary_of(const session& current, const session_usage& usage) {
         .gate_closed = current.gate_closed,
         .state = state_of(current, usage.reached),
         .kind = kind_of(current),
+        .priority = current.priority,
         .offer_pending = current.has_pending_offer(),
     };
 }

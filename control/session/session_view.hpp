@@ -29,8 +29,8 @@ inline constexpr std::array<std::string_view, 7> session_kind_names{
     "none", "tunnel", "msrp_splice", "mixed", "msrp_relay", "group", "pre_established"};
 inline constexpr std::array<std::string_view, 4> limit_kind_names{"volume", "volume_from_caller",
                                                                   "volume_from_callee", "time"};
-inline constexpr std::array<std::string_view, 7> end_reason_names{
-    "deleted", "volume_limit", "time_limit", "idle", "unanswered", "refused", "dataplane_lost"};
+inline constexpr std::array<std::string_view, 8> end_reason_names{
+    "deleted", "volume_limit", "time_limit", "idle", "unanswered", "refused", "dataplane_lost", "preempted"};
 inline constexpr std::array<std::string_view, 3> member_drop_names{"slow", "unreachable", "leg_ended"};
 
 struct media_view {
@@ -52,6 +52,7 @@ struct session_view {
     per_side<bool> gate_closed{};
     session_state state = session_state::offered;
     session_kind kind = session_kind::none;
+    priority_class priority = priority_class::normal;
     std::optional<end_reason> reason;
     bool offer_pending = false;
 };

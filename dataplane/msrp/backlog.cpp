@@ -5,12 +5,15 @@
 namespace mcrelay::dataplane::msrp {
 namespace {
 
-constexpr std::size_t most_stopped = 8;
+constexpr std::size_t most_stopped = 64;
 
 }  // namespace
 
 void backlog::push(delivery next) {
     parcel& load = *next.load;
+    if (load.range.first == 1 && !load.is_signal()) {
+        std::erase(stopped_, load.message_id);
+    }
     ++load.queued;
     ++load.unsettled;
     cost_ += load.cost();
@@ -59,18 +62,20 @@ std::optional<transaction> backlog::write_next(std::string& out, const message_l
                              .flag = is_last ? load.flag : '+'});
     from.written += body.size();
     load.unsettled += is_last ? 0 : 1;
+    load.is_in_parts = load.is_in_parts || !is_last;
     written.subject = is_last ? pop(from) : from.waiting.front();
     return load.is_signal() ? std::nullopt : std::optional(std::move(written));
 }
 
-void backlog::stop(const std::string& message_id) {
+bool backlog::stop(const std::string& message_id) {
     if (std::ranges::count(stopped_, message_id) > 0) {
-        return;
+        return false;
     }
     if (stopped_.size() == most_stopped) {
         stopped_.erase(stopped_.begin());
     }
     stopped_.push_back(message_id);
+    return true;
 }
 
 void backlog::fail_all(status_code status) {

@@ -28,8 +28,8 @@ public:
     void push(delivery next);
     // Appends one frame with at most so many bytes of body. Empty for one that nothing waits on.
     std::optional<transaction> write_next(std::string& out, const message_leg_rules& leg, std::size_t most);
-    // The party has answered 413, so no more of this message may go to it.
-    void stop(const std::string& message_id);
+    // Discards the message's further chunks, until it is sent again from its start. False if it does already.
+    bool stop(const std::string& message_id);
     void fail_all(status_code status);
 
     [[nodiscard]] bool empty() const { return cost_ == 0; }

@@ -48,8 +48,19 @@ void connection::finish() {
     outbox_.fail_all();
 }
 
+// A shared connection keeps the highest class that it has carried.
+void connection::follow_class_of(const leg& carried) {
+    const auto level = legs_.size() == 1
+                           ? carried.priority()
+                           : std::max(carried.priority(), class_.value_or(priority_class::normal));
+    if (std::exchange(class_, level) != level) {
+        mark(shared_.priority.classes[level].dscp.value_or(0));
+    }
+}
+
 void connection::add(leg& carried) {
     legs_.insert(&carried);
+    follow_class_of(carried);
     has_had_legs_ = true;
 }
 
@@ -60,6 +71,7 @@ void connection::remove(leg& gone) {
 }
 
 void connection::schedule(leg& busy) {
+    follow_class_of(busy);
     outbox_.schedule(busy);
     wake();
 }
@@ -95,17 +107,21 @@ void connection::bind_chosen_legs() {
     if (leg* nominated = layers_.take_nomination()) {
         nominated->move_to(*this);
     }
+    bool is_distrusted = false;
     for (const auto& each : std::exchange(opened_for_, {})) {
         const auto wanted = each.lock();
         if (!wanted || wanted->home() != nullptr || wanted->rules().connect_to != remote_) {
             continue;
         }
         if (!may_carry(*wanted)) {
-            ++shared_.counters.refused[static_cast<std::size_t>(refusal::untrusted)];
+            is_distrusted = true;
             continue;
         }
         write_greeting(replies(), wanted->rules());
         wanted->move_to(*this);
+    }
+    if (is_distrusted && legs_.empty()) {
+        close(close_reason::tls_failed);
     }
 }
 
@@ -164,20 +180,24 @@ void connection::produce(std::string& out, std::size_t window) {
         layers_.say_goodbye();
         layers_.wrap({}, out);
     }
-}
-
-void connection::note_blocked(bool is_blocked) {
-    blocked_since_ = is_blocked ? std::optional(shared_.now) : std::nullopt;
+    if (!out.empty() && !std::exchange(has_written_, true)) {
+        taken_at_ = shared_.now;
+    }
 }
 
 void connection::check_timeouts() {
     keep_time();
     const auto& settings = shared_.settings;
-    if (outbox_.awaits_responses()) {
+    if (has_written_) {
+        const auto [taken, has_more] = measure_backflow();
+        taken_at_ = std::exchange(taken_, taken) != taken ? shared_.now : taken_at_;
+        has_written_ = has_more;
+    }
+    // On a slow link a response is not late while its request is still on the way.
+    if (!has_written_ && outbox_.expire(listened_)) {
         wake();
     }
-    outbox_.expire(listened_);
-    if (blocked_since_ && shared_.now - *blocked_since_ >= settings.timeout) {
+    if (has_written_ && shared_.now - taken_at_ >= settings.timeout) {
         close(close_reason::stalled);
     } else if (!inbox_.is_between_frames() && listened_ - progress_at_ >= settings.timeout) {
         close(close_reason::trickle);

@@ -45,9 +45,16 @@ public:
 
     [[nodiscard]] bool is_unbound() const { return legs_.empty() && !outbox_.awaits_responses(); }
     [[nodiscard]] bool is_waiting() const { return inbox_.is_waiting(); }
+    // When the peer last took bytes, as of the last check.
+    [[nodiscard]] instant taken_at() const { return taken_at_; }
     void check_timeouts();
 
 protected:
+    struct backflow {
+        // Acknowledged by the peer's TCP.
+        std::uint64_t taken = 0;
+        bool has_more = false;
+    };
     void note_open(bool by_relay, bool uses_tls);
     [[nodiscard]] bool is_open() const { return is_open_; }
     [[nodiscard]] bool wants_input() const;
@@ -55,7 +62,7 @@ protected:
     // Goes on with what was read before it had to wait.
     void resume();
     void produce(std::string& out, std::size_t window);
-    void note_blocked(bool is_blocked);
+
     // Lets its legs go, and fails what had no response.
     void finish();
 
@@ -65,6 +72,9 @@ private:
     void digest(std::string_view plain);
     void bind_chosen_legs();
     void keep_time();
+    void follow_class_of(const leg& carried);
+    [[nodiscard]] virtual backflow measure_backflow() const = 0;
+    virtual void mark(std::uint8_t dscp) = 0;
 
     ip_endpoint remote_;
     layers layers_;
@@ -75,6 +85,7 @@ private:
     std::set<leg*> legs_;
     std::vector<std::weak_ptr<leg>> opened_for_;
     std::optional<close_reason> closed_as_;
+    std::optional<priority_class> class_;
 
     // A clock that stands still while the relay does not read, since the peer is not to blame then.
     instant listened_{};
@@ -83,7 +94,10 @@ private:
     instant progress_at_{};
     std::uint64_t progress_ = 0;
     instant bound_at_;
-    std::optional<instant> blocked_since_;
+    std::uint64_t taken_ = 0;
+    instant taken_at_;
+    // Since the peer was last seen to have taken everything.
+    bool has_written_ = false;
     bool is_open_ = false;
     bool has_had_legs_ = false;
 };

@@ -64,6 +64,7 @@ struct member;
 // What every part of the message relay shares. It all runs on the dataplane's control thread.
 struct context {
     const msrp_config& settings;
+    const priority_config& priority;
     unsigned warn_percent = 0;
     // Set on each way in.
     instant now{};

@@ -121,6 +121,9 @@ void frame_head::read_headers(std::string_view lines) {
             const unsigned bit = 1U << static_cast<unsigned>(name);
             is_malformed = (seen & bit) != 0 || !read_value(name, trimmed(value), *this) || is_malformed;
             seen |= bit;
+            const std::string_view whole(line.data(), line.size() + 1);
+            success_header = name == header::success ? whole : success_header;
+            other_headers.append(name == header::failure ? whole : "");
         } else if (is_identifier(written_name) && written_name.size() < line.size() && line[0] != '-') {
             other_headers.append(line).push_back('\n');
         } else {

@@ -38,7 +38,8 @@ struct frame_head {
     bool wants_success_report = false;
     // A header is repeated or unreadable. The frame can still be skipped.
     bool is_malformed = false;
-    // The lines that the relay has no use for, each with its ending.
+    // The lines that pass as they are, each with its ending.
+    std::string_view success_header;
     std::string other_headers;
 
     // Both take lines with their endings. The second takes the start line again.

@@ -4,6 +4,8 @@
 #include <cstring>
 #include <utility>
 
+#include <emmintrin.h>
+
 namespace mcrelay::dataplane::msrp {
 namespace {
 
@@ -14,6 +16,27 @@ constexpr auto nowhere = std::string_view::npos;
 bool starts_with_flag(std::string_view rest) {
     return rest.size() >= 3 && (rest[0] == '$' || rest[0] == '+' || rest[0] == '#') &&
            rest.substr(1, 2) == line_end;
+}
+
+constexpr std::size_t dashes_in_word = 4;
+
+// Seven dashes always cover an aligned word, which is why there are seven (RFC 4975 section 7.3.1).
+std::size_t find_dashes(std::string_view text, std::size_t from) {
+    constexpr std::size_t stride = 4 * sizeof(__m128i);
+    const auto matches = [&](std::size_t block) {
+        return _mm_cmpeq_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(text.data() + from) + block),
+                               _mm_set1_epi8('-'));
+    };
+    while (from + stride <= text.size() &&
+           _mm_movemask_epi8(matches(0) | matches(1) | matches(2) | matches(3)) == 0) {
+        from += stride;
+    }
+    for (; from + dashes_in_word <= text.size(); from += dashes_in_word) {
+        if (std::memcmp(text.data() + from, "----", dashes_in_word) == 0) {
+            return from;
+        }
+    }
+    return nowhere;
 }
 
 }  // namespace
@@ -77,16 +100,13 @@ frame_reader::step frame_reader::read_head(std::string_view& input) {
 }
 
 std::size_t frame_reader::find_end(std::string_view text) const {
-    for (std::size_t from = 0; from < text.size();) {
-        const auto* found = static_cast<const char*>(
-            memmem(text.data() + from, text.size() - from, end_start_.data(), end_start_.size()));
-        if (found == nullptr) {
-            break;
-        }
-        const auto at = static_cast<std::size_t>(found - text.data());
-        from = at + end_start_.size();
-        if (starts_with_flag(text.substr(from))) {
-            return at;
+    for (std::size_t word = 0; (word = find_dashes(text, word)) != nowhere; word += dashes_in_word) {
+        // The line ending lies 2 to 5 bytes before the first whole word of dashes.
+        for (auto at = word - std::min<std::size_t>(word, 5); at + line_end.size() <= word; ++at) {
+            const auto rest = text.substr(at);
+            if (rest.starts_with(end_start_) && starts_with_flag(rest.substr(end_start_.size()))) {
+                return at;
+            }
         }
     }
     return nowhere;

@@ -95,7 +95,7 @@ void layers::say_goodbye() {
 }
 
 bool layers::suit(const message_leg_rules& rules) const {
-    if (ice_ && !(rules.ice && rules.ice->user_name == ice_->user_name())) {
+    if (rules.ice ? !ice_ || rules.ice->user_name != ice_->user_name() : ice_ != nullptr) {
         return false;
     }
     const auto next_hop = msrp_uri::parse(first_uri(rules.party_path));

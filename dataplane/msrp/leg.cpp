@@ -11,6 +11,7 @@ namespace mcrelay::dataplane::msrp {
 namespace {
 
 constexpr std::size_t most_guests = 8;
+constexpr std::size_t most_cut_off = 64;
 constexpr std::chrono::seconds between_attempts{1};
 
 }  // namespace
@@ -41,6 +42,10 @@ void leg::restate(message_leg_rules rules) {
     if (is_new) {
         release_all();
     }
+}
+
+priority_class leg::priority() const {
+    return seat ? seat->host->priority() : priority_class::normal;
 }
 
 bool leg::has_paths(std::string_view to_path, std::string_view from_path) const {
@@ -127,6 +132,13 @@ std::optional<transaction> leg::write_next(std::string& out, std::size_t most) {
     return written;
 }
 
+void leg::stop(const parcel& lost, bool tells_party) {
+    if (waiting_.stop(lost.message_id) && tells_party && home_ != nullptr) {
+        write_send(home_->replies(), rules_,
+                   {.message_id = lost.message_id, .range = lost.range, .flag = '#'});
+    }
+}
+
 void leg::fail_backlog() {
     waiting_.fail_all(timed_out);
     relieve();
@@ -148,7 +160,19 @@ void leg::report(std::string_view message_id, const byte_range& range, status_co
 }
 
 bool leg::is_stuck() const {
-    return !waiting_.empty() && shared_.now - progress_at_ >= shared_.settings.timeout;
+    const auto latest = home_ == nullptr ? progress_at_ : std::max(progress_at_, home_->taken_at());
+    return !waiting_.empty() && shared_.now - latest >= shared_.settings.timeout;
+}
+
+void leg::cut_off(const std::string& message_id) {
+    if (cut_off_.size() == most_cut_off) {
+        cut_off_.erase(cut_off_.begin());
+    }
+    cut_off_.push_back(message_id);
+}
+
+bool leg::is_cut_off(std::string_view message_id) const {
+    return std::ranges::count(cut_off_, message_id) > 0;
 }
 
 bool leg::take_dial_turn() {

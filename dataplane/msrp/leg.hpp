@@ -25,6 +25,7 @@ public:
     void restate(message_leg_rules rules);
     [[nodiscard]] const message_leg_rules& rules() const { return rules_; }
     [[nodiscard]] session_id owner() const { return owner_; }
+    [[nodiscard]] priority_class priority() const;
     // Whether a request with these paths is this party's.
     [[nodiscard]] bool has_paths(std::string_view to_path, std::string_view from_path) const;
 
@@ -39,12 +40,17 @@ public:
     void push(delivery next);
     std::optional<transaction> write_next(std::string& out, std::size_t most);
     void report(std::string_view message_id, const byte_range& range, status_code status);
-    void stop(const std::string& message_id) { waiting_.stop(message_id); }
+    // No more of this parcel's message goes to the party.
+    void stop(const parcel& lost, bool tells_party);
     void fail_backlog();
     [[nodiscard]] std::size_t backlog_cost() const { return waiting_.cost(); }
     [[nodiscard]] bool is_congested() const { return is_congested_; }
-    // Something has waited for the whole timeout while nothing was written.
+    // Something has waited for the whole timeout while the party took nothing.
     [[nodiscard]] bool is_stuck() const;
+
+    // The party's unfinished messages must not go on in its next room.
+    void cut_off(const std::string& message_id);
+    [[nodiscard]] bool is_cut_off(std::string_view message_id) const;
 
     // Whether the relay should open a connection now. Each yes puts off the next.
     [[nodiscard]] bool take_dial_turn();
@@ -71,6 +77,7 @@ private:
     connection* home_ = nullptr;
     // Further connections from the relay that the party is behind.
     std::vector<connection*> guests_;
+    std::vector<std::string> cut_off_;
     instant progress_at_;
     instant next_attempt_;
     // Until then the relay connects even with nothing to send, since the party may have.

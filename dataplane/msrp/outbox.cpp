@@ -15,7 +15,12 @@ constexpr std::size_t most_awaited_unread = 65'536;
 
 void outbox::schedule(leg& busy) {
     if (!std::exchange(busy.is_scheduled, true)) {
-        round_.push_back(&busy);
+        round_.insert(
+            busy.priority() == priority_class::normal
+                ? round_.end()
+                : std::ranges::find_if(round_,
+                                       [&](const leg* other) { return other->priority() < busy.priority(); }),
+            &busy);
     }
 }
 
@@ -76,22 +81,21 @@ bool outbox::settle(const frame_head& response) {
         }
         const auto sent = std::move(found->sent);
         open->erase(found);
-        const auto& [load, to] = sent.subject;
+
         if (!is_good) {
-            load->unsettled += open == &unanswered_ ? 1 : 0;
+            sent.subject.load->unsettled += open == &unanswered_ ? 1 : 0;
             sent.subject.fail(response.status, shared_);
         } else if (open == &awaited_) {
             sent.subject.succeed(sent.size, sent.ends_parcel);
         }
-        if (response.status == stop_sending && to->link != nullptr) {
-            to->link->stop(load->message_id);
-        }
+
         return was_full;
     }
     return false;
 }
 
-void outbox::expire(instant listened) {
+bool outbox::expire(instant listened) {
+    const auto before = awaited_.size();
     const auto is_due = [&](const std::deque<awaited>& open) {
         return !open.empty() && open.front().at + shared_.settings.timeout <= listened;
     };
@@ -101,6 +105,7 @@ void outbox::expire(instant listened) {
     while (is_due(unanswered_)) {
         unanswered_.pop_front();
     }
+    return awaited_.size() < before;
 }
 
 }  // namespace mcrelay::dataplane::msrp

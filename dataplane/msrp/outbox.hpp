@@ -24,7 +24,8 @@ public:
     void produce(std::string& out, std::size_t window, instant listened, bool is_listening);
     // True if chunks were waiting for this response.
     bool settle(const frame_head& response);
-    void expire(instant listened);
+    // True if any has timed out.
+    bool expire(instant listened);
     void fail_all() { expire(instant::max()); }
 
     [[nodiscard]] bool awaits_responses() const { return !awaited_.empty(); }

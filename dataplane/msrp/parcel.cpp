@@ -2,7 +2,7 @@
 
 #include <utility>
 
-#include "dataplane/msrp/leg.hpp"
+#include "dataplane/msrp/room.hpp"
 
 namespace mcrelay::dataplane::msrp {
 namespace {
@@ -19,6 +19,16 @@ void settle(parcel& load) {
     if (--load.unsettled == 0 && load.is_for_group && (!load.is_delivered || load.wants_success_report)) {
         report(load, load.is_delivered ? accepted : load.failure);
         load.wants_success_report = false;
+    }
+}
+
+// The rest of a message with a gap is of no use to that receiver.
+void end_message(const delivery& lost, status_code status) {
+    if (lost.to->link != nullptr) {
+        lost.to->link->stop(*lost.load, status != stop_sending);
+    }
+    if (const auto sender = lost.load->sender.lock(); sender && sender->seat && !lost.load->is_for_group) {
+        sender->seat->host->stop_message(*sender->seat, lost.load->message_id);
     }
 }
 
@@ -41,6 +51,9 @@ void delivery::fail(status_code status, context& shared) const {
         if (!std::exchange(to->has_untold_loss, true)) {
             shared.missed.push_back(to);
         }
+    }
+    if (load->is_in_parts) {
+        end_message(*this, status);
     }
     if (std::exchange(load->failure, status) == 0 && !load->is_for_group) {
         report(*load, status);

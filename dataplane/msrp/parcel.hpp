@@ -30,6 +30,8 @@ struct parcel {
     failure_report failures = failure_report::yes;
     bool has_body = false;
     bool is_bulk = false;
+    // Its message has more chunks than one, or the relay has cut it.
+    bool is_in_parts = false;
     bool is_for_group = false;
     bool wants_success_report = false;
 

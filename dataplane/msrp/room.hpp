@@ -17,6 +17,7 @@ struct session_terms {
     metered_session* metered = nullptr;
     byte_count message_bytes = unlimited;
     per_side<bool> gate_closed{};
+    priority_class priority = priority_class::normal;
 };
 
 // One piece of a SEND's body, with its place in the chunk.
@@ -45,6 +46,7 @@ public:
 
     void restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of);
     void report(std::vector<member_report>& reports) const;
+    [[nodiscard]] priority_class priority() const { return terms_.priority; }
     void note_connected(member& newcomer);
     // Outside a line's room this drops the member. Either way, what waits for it fails.
     void give_up_on(member& lost, member_drop reason);
@@ -54,6 +56,8 @@ public:
     void forward_report(const member& sender, const frame_head& head);
     void abort_messages_of(const member& sender);
     void abort_message(const member& sender, std::string_view message_id);
+    // The same, where the receiver knows already.
+    void stop_message(const member& sender, std::string_view message_id);
 
     // Whether the sender must wait, for a receiver or for its rate.
     [[nodiscard]] bool holds_back(const member& sender) const;
@@ -76,7 +80,7 @@ private:
     };
     using open_messages = std::map<std::string, open_message, std::less<>>;
 
-    void join(const member_rules& rules, leg* link);
+    void seat(const std::shared_ptr<member>& joined, leg* link);
     void unseat(member& leaver);
 
     std::optional<refusal> judge(const member& sender, const open_message& message, byte_count size,

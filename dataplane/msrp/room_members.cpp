@@ -32,7 +32,10 @@ void room::restate(const room_rules& rules, const session_terms& terms, const le
     std::set<const member*> leavers;
     for (const auto& present : members_) {
         if (const auto kept = wanted.extract(present->rules.id)) {
-            present->rules = *kept.mapped();
+            const auto earlier = std::exchange(present->rules, *kept.mapped());
+            if (present->drop && present->rules.admission != earlier.admission) {
+                seat(present, leg_of(present->rules));
+            }
             continue;
         }
         leavers.insert(present.get());
@@ -43,17 +46,18 @@ void room::restate(const room_rules& rules, const session_terms& terms, const le
     }
     std::erase_if(members_, [&](const auto& each) { return leavers.contains(each.get()); });
     for (const auto& [id, newcomer] : wanted) {
-        join(*newcomer, leg_of(*newcomer));
+        members_.push_back(
+            std::make_shared<member>(member{.session = terms_.metered->id, .rules = *newcomer}));
+        seat(members_.back(), leg_of(*newcomer));
     }
     wake_senders();
 }
 
-void room::join(const member_rules& rules, leg* link) {
-    const auto joined =
-        members_.emplace_back(std::make_shared<member>(member{.session = terms_.metered->id,
-                                                              .rules = rules,
-                                                              .joined_at = shared_.now,
-                                                              .joined_after = message_count_}));
+void room::seat(const std::shared_ptr<member>& joined, leg* link) {
+    joined->joined_at = shared_.now;
+    joined->joined_after = message_count_;
+    joined->drop.reset();
+    joined->has_connected = joined->was_ready = false;
     if (link != nullptr && link->seat) {
         link->seat->host->give_up_on(*link->seat, member_drop::leg_ended);
     }
@@ -74,7 +78,12 @@ void room::join(const member_rules& rules, leg* link) {
 
 void room::unseat(member& leaver) {
     abort_messages_of(leaver);
-    std::erase_if(open_, [&](const auto& entry) { return entry.second.sender == &leaver; });
+    std::erase_if(open_, [&](const auto& entry) {
+        if (entry.second.sender == &leaver) {
+            leaver.link->cut_off(entry.first);
+        }
+        return entry.second.sender == &leaver;
+    });
     if (leg* link = std::exchange(leaver.link, nullptr)) {
         // It will not get the rest of these, and its leg may go on to another communication.
         for (const auto& [id, message] : open_) {

@@ -104,6 +104,9 @@ std::optional<refused> room::forward(member& sender, const frame_head& head, chu
     if (size == 0 && head.content_type.empty() && (is_new || !ends)) {
         return std::nullopt;
     }
+    if (is_new && first > 1 && sender.link->is_cut_off(head.message_id)) {
+        return refused{refusal::stopped, true};
+    }
     open_message whole{.sender = &sender, .number = message_count_ + 1, .failures = head.failures};
     if (is_new && !ends) {
         if (!make_room_for(sender)) {
@@ -138,6 +141,7 @@ std::optional<refused> room::forward(member& sender, const frame_head& head, chu
     load->range = {first, last, message.total};
     load->has_body = size > 0 || !head.content_type.empty();
     load->flag = ends ? piece.flag : '+';
+    load->is_in_parts = first > 1 || !ends;
     load->body = std::move(piece.body);
     sender.usage.sent_bytes += size;
     shared_.counters.bytes += size;
@@ -164,9 +168,7 @@ std::shared_ptr<parcel> room::wrap(const member& sender, const frame_head& head,
     load->wants_success_report = head.wants_success_report;
     auto& headers = load->headers;
     headers.reserve(head.other_headers.size() + head.content_type.size() + 64);
-    headers.append(head.wants_success_report && !load->is_for_group ? "Success-Report: yes\r\n" : "")
-        .append(header_for(head.failures))
-        .append(head.other_headers);
+    headers.append(load->is_for_group ? "" : head.success_header).append(head.other_headers);
     if (!head.content_type.empty()) {
         headers.append("Content-Type: ").append(head.content_type).append("\r\n");
     }
@@ -231,6 +233,12 @@ void room::abort_messages_of(const member& sender) {
 void room::abort_message(const member& sender, std::string_view message_id) {
     if (const auto entry = open_.find(message_id); entry != open_.end() && entry->second.sender == &sender) {
         abort(*entry);
+    }
+}
+
+void room::stop_message(const member& sender, std::string_view message_id) {
+    if (const auto entry = open_.find(message_id); entry != open_.end() && entry->second.sender == &sender) {
+        entry->second.is_stopped = true;
     }
 }
 

@@ -115,6 +115,12 @@ file_descriptor connect_from(const ip_address& local, const ip_endpoint& remote,
     return socket;
 }
 
+void set_dscp(int socket, const ip_address& remote, std::uint8_t dscp) {
+    const int traffic_class = dscp << 2U;
+    setsockopt(socket, remote.is_v4() ? IPPROTO_IP : IPPROTO_IPV6, remote.is_v4() ? IP_TOS : IPV6_TCLASS,
+               &traffic_class, sizeof(traffic_class));
+}
+
 void allow_descriptors(std::size_t connections) {
     constexpr std::size_t for_the_rest = 1024;
     rlimit limit{};

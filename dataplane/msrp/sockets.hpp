@@ -22,6 +22,8 @@ accepted_socket accept_from(int listener, const msrp_config& settings);
 // Starts to connect. Not open if that fails at once, or the relay must not connect there.
 file_descriptor connect_from(const ip_address& local, const ip_endpoint& remote, const config& settings);
 
+void set_dscp(int socket, const ip_address& remote, std::uint8_t dscp);
+
 // Lets the process have a descriptor for each connection, as far as its hard limit goes.
 void allow_descriptors(std::size_t connections);
 

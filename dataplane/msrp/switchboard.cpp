@@ -19,7 +19,9 @@ std::set<std::uint32_t> ids_of(const std::vector<Rules>& wanted) {
 }  // namespace
 
 switchboard::switchboard(const config& settings)
-    : shared_{.settings = settings.msrp, .warn_percent = settings.limits.warn_percent},
+    : shared_{.settings = settings.msrp,
+              .priority = settings.priority,
+              .warn_percent = settings.limits.warn_percent},
       directory_(settings.timeouts.offer_ms, settings.dataplane.max_sessions) {}
 
 // A room may have the legs of other sessions.
@@ -41,7 +43,8 @@ void switchboard::put(const session_rules& rules, metered_session& metered, inst
     put_legs(parts, rules);
     for (const auto& wanted : rules.messages.rooms) {
         parts.rooms.try_emplace(wanted.id, shared_, wanted.kind)
-            .first->second.restate(wanted, {&metered, rules.limits.message_bytes, rules.gate_closed},
+            .first->second.restate(wanted,
+                                   {&metered, rules.limits.message_bytes, rules.gate_closed, rules.priority},
                                    [this](const member_rules& member) { return leg_of(member); });
     }
     const auto leg_ids = ids_of(rules.messages.legs);

@@ -5,6 +5,9 @@
 #include <set>
 #include <tuple>
 
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/posix/stream_descriptor.hpp>
+#include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 
 #include "dataplane/msrp/sockets.hpp"
@@ -19,6 +22,8 @@ constexpr milliseconds between_looks_at_waiting{5};
 constexpr milliseconds between_accept_tries{100};
 constexpr std::chrono::seconds between_looks_at_files{1};
 constexpr int accepts_at_once = 64;
+// Then the control thread sees to its other work.
+constexpr milliseconds longest_turn{1};
 
 std::vector<ip_address> addresses_of(const config& settings) {
     auto addresses = settings.msrp.addresses;
@@ -41,20 +46,23 @@ public:
                     settings.run_dir + "/msrp-identity.pem"}),
           settings_(settings),
           board_(board),
-          world_{loop,
-                 board.shared(),
+          loop_(loop),
+          world_{board.shared(),
                  board.legs(),
                  identity,
+                 [this](tcp_connection& one) { serve_soon(one); },
                  [this](tcp_connection& one) { look_again_at(one); },
                  [this](tcp_connection& one) { forget(one); }},
           clock_(loop),
-          waiting_clock_(loop) {
+          waiting_clock_(loop),
+          readiness_(loop, dup(poller_.descriptor())) {
         allow_descriptors(settings.msrp.max_connections);
         for (const auto& address : addresses_of(settings)) {
             accept(listeners_.emplace_back(loop, listen_at({address, settings.msrp.port}).release()));
         }
         board.dial_with([this](leg& wanted) { dial(wanted); });
         keep_time();
+        await_readiness();
     }
 
     state(const state&) = delete;
@@ -62,8 +70,9 @@ public:
 
     ~state() {
         board_.dial_with(nullptr);
+        is_running_ = true;
         for (const auto& [key, entry] : connections_) {
-            entry.wire->abandon();
+            entry.wire->finish();
         }
     }
 
@@ -75,7 +84,7 @@ private:
     using destination = std::tuple<ip_address, ip_address, std::uint16_t, bool, std::vector<std::string>>;
 
     struct record {
-        std::shared_ptr<tcp_connection> wire;
+        std::unique_ptr<tcp_connection> wire;
         std::uint64_t number = 0;
         std::optional<destination> dialled;
     };
@@ -94,7 +103,7 @@ private:
             auto [socket, remote] = accept_from(listener.native_handle(), settings_.msrp);
             if (!socket.is_open() && errno != EAGAIN && errno != ECONNABORTED) {
                 // Out of descriptors, the listener would be ready again at once.
-                auto pause = std::make_shared<asio::steady_timer>(world_.loop, between_accept_tries);
+                auto pause = std::make_shared<asio::steady_timer>(loop_, between_accept_tries);
                 pause->async_wait([this, &listener, pause](auto /*cancelled*/) { accept(listener); });
                 return;
             }
@@ -102,8 +111,7 @@ private:
                 break;
             }
             if (make_room()) {
-                const auto wire = add(std::move(socket), remote).wire;
-                wire->start_accepted();
+                add(std::move(socket), remote, tcp_connection::origin::incoming);
             }
         }
         accept(listener);
@@ -124,11 +132,53 @@ private:
         return false;
     }
 
-    record& add(file_descriptor socket, const ip_endpoint& remote) {
-        auto wire = std::make_shared<tcp_connection>(world_, std::move(socket), remote);
+    record& add(file_descriptor socket, const ip_endpoint& remote, tcp_connection::origin opened) {
+        auto wire = std::make_unique<tcp_connection>(world_, std::move(socket), remote, opened);
+        if (!poller_.watch(wire->descriptor(), *wire)) {
+            wire->close(close_reason::crowded);
+        }
         newcomers_.emplace(++last_number_, wire.get());
         ++world_.shared.counters.connections;
-        return connections_[wire.get()] = {wire, last_number_};
+        auto& entry = connections_[wire.get()];
+        return entry = {std::move(wire), last_number_};
+    }
+
+    void await_readiness() {
+        readiness_.async_wait(descriptor::wait_read, [this](auto cancelled) {
+            if (!cancelled) {
+                run_rounds();
+                await_readiness();
+            }
+        });
+    }
+
+    void serve_soon(tcp_connection& one) {
+        poller_.enqueue(one);
+        if (!is_running_) {
+            run_soon();
+        }
+    }
+
+    void run_soon() {
+        if (!std::exchange(is_run_posted_, true)) {
+            asio::post(loop_, [this] {
+                is_run_posted_ = false;
+                run_rounds();
+            });
+        }
+    }
+
+    void run_rounds() {
+        is_running_ = true;
+        const auto end = monotonic_clock::now() + longest_turn;
+        bool has_more = true;
+        while (has_more && monotonic_clock::now() < end) {
+            has_more = poller_.run_round();
+        }
+        is_running_ = false;
+        if (has_more) {
+            run_soon();
+        }
     }
 
     void forget(tcp_connection& gone) {
@@ -140,6 +190,7 @@ private:
         }
         newcomers_.erase(entry.mapped().number);
         waiting_.erase(&gone);
+        poller_.forget(gone);
         --world_.shared.counters.connections;
     }
 
@@ -155,11 +206,12 @@ private:
         if (!socket.is_open()) {
             ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::hung_up)];
         } else if (make_room()) {
-            auto& entry = add(std::move(socket), remote);
+            auto& entry =
+                add(std::move(socket), remote,
+                    rules.tls ? tcp_connection::origin::dialled_with_tls : tcp_connection::origin::dialled);
             dialled_[key] = entry.wire.get();
             entry.dialled = std::move(key);
             entry.wire->open_for(wanted);
-            entry.wire->start_connecting(rules.tls);
         }
     }
 
@@ -201,6 +253,8 @@ private:
 
     const config& settings_;
     switchboard& board_;
+    asio::io_context& loop_;
+    poller poller_;
     tcp_connection::surroundings world_;
     std::list<descriptor> listeners_;
     std::map<tcp_connection*, record> connections_;
@@ -211,6 +265,9 @@ private:
     std::uint64_t last_number_ = 0;
     asio::steady_timer clock_;
     asio::steady_timer waiting_clock_;
+    descriptor readiness_;
+    bool is_running_ = false;
+    bool is_run_posted_ = false;
     bool is_looking_ = false;
     instant next_look_at_files_;
 };

@@ -89,7 +89,10 @@ void dispatcher::forward_in_fragments(const packet& current, outlet& way) {
     flush(way);
     fragment_room room;
     const auto pieces = fragment(current, network_.buffers, room);
-    const auto unsent = pieces.subspan(transmit(*way.port, pieces));
+    auto unsent = pieces.subspan(offer(way, pieces));
+    if (keep_if_urgent(way, current, unsent)) {
+        unsent = {};
+    }
     rte_pktmbuf_free_bulk(unsent.data(), static_cast<unsigned>(unsent.size()));
     if (pieces.empty() || !unsent.empty()) {
         refund(current);
@@ -102,9 +105,13 @@ void dispatcher::forward_in_fragments(const packet& current, outlet& way) {
 
 void dispatcher::flush(outlet& way) {
     const auto count = std::exchange(way.count, 0);
-    const auto sent = transmit(*way.port, std::span(way.frames).first(count));
+    const auto sent = offer(way, std::span(way.frames).first(count));
     count_forwarded(std::span(way.packets).first(sent));
     for (std::size_t i = sent; i < count; ++i) {
+        if (keep_if_urgent(way, *way.packets[i], std::span(way.frames).subspan(i, 1))) {
+            count_forwarded(std::span(way.packets).subspan(i, 1));
+            continue;
+        }
         refund(*way.packets[i]);
         discard(*way.packets[i], drop_reason::transmit_queue_full);
     }
@@ -118,10 +125,40 @@ std::size_t dispatcher::transmit(nic& port, std::span<rte_mbuf*> frames) const {
                                   : port.handover(queue_ % port.queues()).push(frames);
 }
 
+std::size_t dispatcher::offer(outlet& way, std::span<rte_mbuf*> frames) {
+    if (way.has_urgent()) [[unlikely]] {
+        send_urgent(way);
+    }
+    return way.has_urgent() ? 0 : transmit(*way.port, frames);
+}
+
+bool dispatcher::send_urgent(outlet& way) {
+    bool moved = false;
+    for (auto& waiting : way.urgent) {
+        while (!waiting.empty()) {
+            const auto frames = waiting.front(burst_size);
+            const auto sent = transmit(*way.port, frames);
+            waiting.pop(sent);
+            moved = moved || sent > 0;
+            if (sent < frames.size()) {
+                return moved;
+            }
+        }
+    }
+    return moved;
+}
+
+bool dispatcher::keep_if_urgent(outlet& way, const packet& current, std::span<rte_mbuf* const> frames) {
+    static_assert(network::urgent_per_queue == 2 * urgent_frames::capacity);
+    const unsigned level = current.match->priority;
+    return level != priority_class::normal && way.urgent[priority_class::emergency - level].push(frames);
+}
+
 bool dispatcher::send_handed_over() {
     bool moved = false;
     for (auto& way : outlets_) {
-        if (queue_ >= way.port->queues()) {
+        moved = send_urgent(way) || moved;
+        if (queue_ >= way.port->queues() || way.has_urgent()) {
             continue;
         }
         if (way.handed.empty()) {

@@ -8,6 +8,7 @@
 #include "dataplane/limits/rate_policer.hpp"
 #include "dataplane/pipeline/counters.hpp"
 #include "dataplane/pipeline/stages.hpp"
+#include "dataplane/pipeline/urgent_frames.hpp"
 #include "dataplane/pipeline/waiting_room.hpp"
 #include "dataplane/port/host_path.hpp"
 #include "dataplane/port/network.hpp"
@@ -24,7 +25,8 @@ public:
 
     // Leaves in the burst the packets that go on to another pass through this relay.
     void dispatch(burst& packets);
-    // Sends what other threads have left for this worker's queues. True if any frame moved.
+    // Sends what waits for a full port, and what other threads have left for this worker's queues.
+    // True if any frame moved.
     bool send_handed_over();
 
     waiting_room& waiting() { return waiting_; }
@@ -38,12 +40,20 @@ private:
         // Taken from the port's handover and not yet accepted by its queue.
         std::array<rte_mbuf*, burst_size> handed_room{};
         std::span<rte_mbuf*> handed;
+        // Emergency first. While any wait, nothing else is offered to the port.
+        std::array<urgent_frames, 2> urgent;
+
+        [[nodiscard]] bool has_urgent() const { return !urgent[0].empty() || !urgent[1].empty(); }
     };
 
     void forward(const packet& current);
     void forward_in_fragments(const packet& current, outlet& way);
     void flush(outlet& way);
     std::size_t transmit(nic& port, std::span<rte_mbuf*> frames) const;
+    // Returns how many of the first frames the port took.
+    std::size_t offer(outlet& way, std::span<rte_mbuf*> frames);
+    bool send_urgent(outlet& way);
+    static bool keep_if_urgent(outlet& way, const packet& current, std::span<rte_mbuf* const> frames);
     void hand_to_host(const packet& current);
     void discard(const packet& current, drop_reason reason);
     void count_forwarded(std::span<const packet* const> packets);

@@ -203,6 +203,8 @@ void prepend_outer_headers(packet& current, stage_context& context) {
 [[gnu::flatten]] void rewrite_headers(burst& packets, stage_context& context) {
     for_each_proceeding(packets, [&](packet& current) {
         current.buffer->ol_flags &= RTE_MBUF_F_EXTERNAL | RTE_MBUF_F_INDIRECT;
+        const auto marking = context.layout.markings[current.match->priority];
+        current.traffic_class = (current.traffic_class & marking.kept) | marking.set;
         if (!current.match->splice) {
             rewrite_tunnel(current, context.layout);
         } else {

@@ -16,6 +16,8 @@ enum class rule_state : std::uint8_t { open, gate_closed, on_hold, awaiting_latc
 
 // What to do with the packets from one leg. A published rule never changes: it is replaced.
 struct alignas(64) rule {
+    static constexpr std::uint16_t largest_mtu = 0x3fff;
+
     flow_key key;
     // The other leg's party.
     ip_address remote;
@@ -29,7 +31,8 @@ struct alignas(64) rule {
     table_pointer<next_hop> hop;
 
     // Of the other leg.
-    std::uint16_t mtu = 0;
+    std::uint16_t mtu : 14 = 0;
+    std::uint16_t priority : 2 = priority_class::normal;
     // Of this leg. 0 accepts any.
     std::uint16_t source_port = 0;
     // One bit for each interface that its packets may arrive on.

@@ -19,7 +19,8 @@ buffer_pool::shape ordinary_shape(const config& settings) {
         devices.insert(wanted.device);
         frame_size = std::max(frame_size, nic::frame_size_for(wanted.device, wanted.mtu));
     }
-    const auto per_worker = devices.size() * nic::buffers_per_queue + network::buffers_per_worker;
+    const auto per_worker =
+        devices.size() * (nic::buffers_per_queue + network::urgent_per_queue) + network::buffers_per_worker;
     return {
         static_cast<unsigned>(settings.dataplane.cores.size() * per_worker + network::host_queue_capacity),
         frame_size};
@@ -53,6 +54,8 @@ network::network(const config& settings)
       layout{.locals = local_addresses(settings.interfaces),
              .first_port = settings.media.first_port,
              .last_port = settings.media.last_port} {
+    std::ranges::transform(settings.priority.classes, layout.markings.begin(), class_marking::of,
+                           &class_config::dscp);
     for (const auto& wanted : settings.interfaces) {
         try {
             add(settings, wanted);

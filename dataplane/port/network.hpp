@@ -17,6 +17,7 @@ class network {
 public:
     // The buffers that a worker may keep, besides those in queues.
     static constexpr unsigned buffers_per_worker = 3072;
+    static constexpr unsigned urgent_per_queue = 2048;
     static constexpr unsigned host_queue_capacity = 2048;
 
     static std::size_t buffer_bytes(const config& settings);

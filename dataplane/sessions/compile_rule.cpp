@@ -69,7 +69,8 @@ rule compile_rule(const live_session& session, const live_flow& flow, side from,
     made.session = session.metered;
     made.splice = flow.splice;
     made.hop = out.hop.get();
-    made.mtu = out.mtu();
+    made.mtu = std::min(out.mtu(), rule::largest_mtu);
+    made.priority = session.priority;
     made.source_port = accepted_source_port(in);
     made.interfaces = accepted_interfaces(in, layout.locals[made.key.local]);
     made.local = layout.locals.find(out.wanted.local).value();

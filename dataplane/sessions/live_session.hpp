@@ -48,6 +48,7 @@ struct live_session {
     limit_watch watch;
     std::vector<live_flow> flows;
     bool is_policed = false;
+    priority_class priority = priority_class::normal;
     per_side<bool> gate_closed{};
     // Whether mcrelayd has put it since it last connected.
     bool claimed = true;

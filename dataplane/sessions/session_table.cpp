@@ -55,6 +55,7 @@ void session_table::put(const session_rules& rules, bool create, instant now) {
     }
     session->claimed = true;
     session->gate_closed = rules.gate_closed;
+    session->priority = rules.priority;
     const bool counted_alone = !session->is_policed && !session->flows.empty();
     session->is_policed = session_policer::is_needed_for(rules.limits) || !rules.messages.empty();
     session->metered->policer.set_limits(rules.limits);

@@ -5,5 +5,6 @@ unit_options = ['optimization=0']
 subdir('common')
 subdir('control/body')
 subdir('control/cli')
+subdir('control/ng')
 subdir('control/session')
 subdir('dataplane')

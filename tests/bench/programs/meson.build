@@ -9,5 +9,6 @@ alias_target(
   executable('generator', 'generator.cpp', 'generator_port.cpp', dependencies: [traffic, dpdk]),
   executable('signalling', 'signalling.cpp', dependencies: [traffic, api_proto]),
   executable('msrp_load', 'msrp_load.cpp', 'msrp_party.cpp', 'tcp_stream.cpp', dependencies: common),
+  executable('ng_load', 'ng_load.cpp', dependencies: [traffic, ng]),
   executable('pipeline', 'pipeline.cpp', dependencies: [traffic, fast_path, dependency('benchmark', include_type: 'system')]),
 )
