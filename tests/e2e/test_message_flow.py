@@ -76,20 +76,23 @@ def exchange(peer, threads, body, chunk_size, may_read):
                          flag="+" if start + chunk_size < len(body) else "$")
               for start in range(0, len(body), chunk_size)]
 
+    def waiting_responses():
+        return [responses.get() for _ in range(responses.qsize())]
+
     def write():
         for chunk in chunks:
-            peer.link.write(*(responses.get() for _ in range(responses.qsize())), chunk)
-        while response := responses.get(timeout=15):
-            peer.link.write(response)
+            peer.link.write(*waiting_responses(), chunk)
 
     writing = threads.submit(write)
     may_read.wait(15)
     for request, message in peer.chunks(status=None):
         responses.put(peer.response(request))
+        if writing.done():
+            peer.link.write(*waiting_responses())
         if message.flag != "+":
             break
-    responses.put(b"")
     writing.result()
+    peer.link.write(*waiting_responses())
     assert {peer.status_of(chunk) for chunk in chunks} == {200}
     return message.body
 

@@ -273,7 +273,8 @@ class MsrpPeer:
         """Adds a chunk to its message, which it must continue without a gap."""
         message = self.unfinished.pop(request.message_id, Message(request.message_id, request.headers))
         start, _, total = request.byte_range
-        if start != message.size + 1:
+        # A range with nothing in it may start at 1 (RFC 4975 section 7.1.1).
+        if start != message.size + 1 and (request.body or start != 1):
             raise MsrpError(f"{request} does not follow byte {message.size}")
         message.size += len(request.body or b"")
         message.chunks += 1
