@@ -4,7 +4,7 @@ import sys
 
 from testbed.relay import DAEMONS
 
-from . import interruption, playground, screen, story
+from . import interruption, playground, screen, sip_story, story
 from .stage import set_up
 
 
@@ -26,7 +26,10 @@ def run(keep: bool) -> None:
 def main() -> int:
     interruption.listen()
     try:
-        run(keep="--keep" in sys.argv[1:])
+        if "--sip" in sys.argv[1:]:
+            sip_story.run()
+        else:
+            run(keep="--keep" in sys.argv[1:])
     except Exception as error:
         # Ctrl-C also ends whichever program was running, so it can arrive as any error.
         if interruption.received:
