@@ -208,6 +208,9 @@ config parse_config(std::string_view bytes, const std::string& file_name) {
     result.msrp = read_msrp(table("msrp"), table("media"), result.media);
     result.limits = read_limits(table("limits"));
     result.timeouts = read_timeouts(table("timeouts"));
+    if (const auto* retention = table("store").find("retention")) {
+        result.retention_ms = read_nonzero_time_ms(*retention);
+    }
     result.metrics_listen = read_listen(table("metrics"));
     result.ng = read_ng(table("ng"));
     result.priority = read_priority(table("priority"), result);

@@ -123,6 +123,8 @@ struct config {
     msrp_config msrp;
     limits_config limits;
     timeouts_config timeouts;
+    // How long usage records are kept.
+    std::uint64_t retention_ms = 30ULL * 24 * 60 * 60 * 1000;
     std::optional<ip_endpoint> metrics_listen;
     ng_config ng;
     priority_config priority;

@@ -23,7 +23,7 @@ const std::vector<known_table>& known_tables() {
     static const std::vector<known_table> tables{
         {"",
          {"run_dir", "state_dir", "log_level", "dataplane", "interface", "media", "msrp", "limits",
-          "timeouts", "priority", "metrics", "ng"}},
+          "timeouts", "priority", "store", "metrics", "ng"}},
         {"dataplane",
          {"cores", "huge_pages", "max_sessions", "idle_backoff", "host_packets_per_second", "eal_arguments"}},
         {"interface",
@@ -35,6 +35,7 @@ const std::vector<known_table>& known_tables() {
           "timeout", "member_backlog", "max_connections", "packets_per_second"}},
         {"limits", with_limits("warn_percent")},
         {"timeouts", {"offer", "idle", "blocked", "reuse"}},
+        {"store", {"retention"}},
         {"metrics", {"listen"}},
         {"ng", {"listen", "socket", "allow"}},
         {"priority",

@@ -27,7 +27,8 @@ awaitable<std::string> scrape(relay& core, const metrics::exporter& exporter) {
 
 void run(const config& settings) {
     const socket_claim claim(settings.control_socket());
-    boost::asio::io_context loop(1);
+    // Never destroyed: that would unwind the requests in progress after all that they refer to is gone.
+    static auto& loop = *new boost::asio::io_context(1);
     relay core(loop, settings);
     metrics::exporter exporter(settings);
     if (settings.metrics_listen) {

@@ -1,5 +1,6 @@
 subdir('body')
 subdir('session')
+subdir('store')
 subdir('api')
 subdir('cli')
 subdir('ng')
@@ -19,6 +20,7 @@ mcrelayd = executable(
   'service/naming.cpp',
   'service/relay.cpp',
   'service/relay_members.cpp',
+  'service/session_keeper.cpp',
   'service/sip_refusal.cpp',
   dependencies: [
     allocator,
@@ -27,6 +29,7 @@ mcrelayd = executable(
     daemon,
     ng,
     session,
+    store,
     dependency('prometheus-cpp-core', include_type: 'system'),
   ],
   # GCC 12 takes the allocator of Asio's coroutines for a mismatch.

@@ -207,8 +207,8 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
 }
 
 void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
-    message.set_ready(state.problem.empty());
-    message.set_problem(state.problem);
+    message.set_problem(state.problem.empty() ? state.store_problem : state.problem);
+    message.set_ready(message.problem().empty());
     message.set_draining(state.is_draining);
     message.set_version(MCRELAY_VERSION);
     message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));

@@ -138,6 +138,7 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
     family_list list;
     list.begin("build_info", "The version, as a label.").add(1, {{"version", MCRELAY_VERSION}});
     list.begin("ready", "Whether the dataplane is connected and has every rule.").add(state.problem.empty());
+    list.begin("store_up", "Whether sessions can be written to the store.").add(state.store_problem.empty());
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
         add_packets(state.dataplane, list);

@@ -6,6 +6,7 @@
 #include "common/link/channel.hpp"
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
+#include "control/service/session_keeper.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -29,8 +30,14 @@ error_kind kind_of(const link::Failure& failure) {
 
 }  // namespace
 
-dataplane_link::dataplane_link(asio::io_context& loop, const config& settings, session_book& book)
-    : loop_(loop), settings_(settings), book_(book) {
+dataplane_link::dataplane_link(asio::io_context& loop, const config& settings, session_book& book,
+                               session_keeper& keeper)
+    : loop_(loop),
+      settings_(settings),
+      book_(book),
+      keeper_(keeper),
+      instance_(keeper.stored().dataplane_instance),
+      last_event_(keeper.stored().dataplane_event) {
     asio::co_spawn(loop_, keep_connected(),
                    [](const std::exception_ptr& failure) { std::rethrow_exception(failure); });
 }
@@ -45,9 +52,11 @@ awaitable<void> dataplane_link::keep_connected() {
                    monotonic_clock::now() - pending_.begin()->second.sent_at > longest_silence) {
             std::shared_ptr(channel_)->close(
                 fmt::format("it did not answer within {} s", longest_silence.count()));
-        } else if (channel_ && last_acknowledged_ != last_event_) {
+        } else if (const auto& stored = keeper_.stored(); problem_.empty() &&
+                                                          stored.dataplane_instance == instance_ &&
+                                                          stored.dataplane_event != last_acknowledged_) {
             link::Request request;
-            request.set_acknowledge(last_acknowledged_ = last_event_);
+            request.set_acknowledge(last_acknowledged_ = stored.dataplane_event);
             channel_->send(request);
         }
         timer.expires_after(between_checks);
@@ -145,6 +154,7 @@ void dataplane_link::receive(std::string_view bytes) {
     link::parse(bytes, message);
     if (message.has_event() && message.event().sequence() > last_event_) {
         last_event_ = message.event().sequence();
+        keeper_.note_dataplane_event(instance_, last_event_);
         book_.note(link::decode(message.event()));
     } else if (auto request = pending_.extract(message.reply().id())) {
         request.mapped().on_reply(std::move(*message.mutable_reply()));

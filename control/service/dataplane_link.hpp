@@ -19,11 +19,14 @@ class channel;
 
 namespace mcrelay::control {
 
+class session_keeper;
+
 // Keeps a connection to the dataplane, and the dataplane in step with the book: on each connection it
 // states every session's rules again, and the dataplane's events go into the book.
 class dataplane_link {
 public:
-    dataplane_link(boost::asio::io_context& loop, const config& settings, session_book& book);
+    dataplane_link(boost::asio::io_context& loop, const config& settings, session_book& book,
+                   session_keeper& keeper);
 
     // Empty once the dataplane has every session's rules.
     [[nodiscard]] const std::string& problem() const { return problem_; }
@@ -61,6 +64,7 @@ private:
     boost::asio::io_context& loop_;
     const config& settings_;
     session_book& book_;
+    session_keeper& keeper_;
     std::shared_ptr<link::channel> channel_;
     std::string problem_ = "mcrelayd is starting";
     std::map<std::uint64_t, pending_request> pending_;

@@ -1,11 +1,11 @@
 #include "control/service/relay.hpp"
 
 #include <algorithm>
-#include <cstdlib>
 
 #include <boost/asio/co_spawn.hpp>
 
 #include "common/error.hpp"
+#include "common/random.hpp"
 #include "control/body/message.hpp"
 #include "control/service/naming.hpp"
 #include "control/session/priority.hpp"
@@ -24,8 +24,9 @@ constexpr std::size_t most_members_on_a_page = 8000;
 relay::relay(asio::io_context& loop, const config& settings)
     : settings_(settings),
       started_(monotonic_clock::now()),
-      book_(settings, {monotonic_clock::now, std::chrono::system_clock::now, arc4random}),
-      dataplane_(loop, settings, book_),
+      book_(settings, {monotonic_clock::now, std::chrono::system_clock::now, random_number<std::uint32_t>}),
+      keeper_(loop, settings, book_),
+      dataplane_(loop, settings, book_, keeper_),
       turns_(loop) {
     asio::co_spawn(loop, run_timers(),
                    [](const std::exception_ptr& failure) { std::rethrow_exception(failure); });
@@ -62,6 +63,7 @@ awaitable<void> relay::end(session_id id) {
         co_await dataplane_.remove(id);
     }
     book_.end(id, end_reason::deleted);
+    co_await keeper_.flush();
 }
 
 awaitable<void> relay::preempt_for(const draft& change) {
@@ -77,6 +79,7 @@ awaitable<void> relay::preempt_for(const draft& change) {
 
 awaitable<session_view> relay::carry_out(draft& change) {
     dataplane_.require_ready();
+    keeper_.require_working();
     if (change.is_new && change.next.priority == priority_class::emergency) {
         co_await preempt_for(change);
     }
@@ -93,7 +96,13 @@ awaitable<session_view> relay::carry_out(draft& change) {
     }
     const session& now = book_.commit(std::move(change));
     book_.note_usage(now.id, report.usage);
-    co_return book_.view_of(now, report);
+    auto view = book_.view_of(now, report);
+    co_await keeper_.flush();
+    if (!keeper_.problem().empty()) {
+        fail(error_kind::unavailable, "the change is live, but would not survive a restart: {}",
+             keeper_.problem());
+    }
+    co_return view;
 }
 
 awaitable<negotiation_reply> relay::offer(offer_request request) {
@@ -151,6 +160,7 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
             co_return co_await carry_out(change);
         }
         book_.end(current.id, end_reason::refused);
+        co_await keeper_.flush();
     }
     auto records = book_.recently_ended(ref);
     if (records.empty()) {
@@ -277,6 +287,7 @@ awaitable<relay_state> relay::state() {
     now.claims = book_.claim_count();
     now.sessions_by_priority = book_.counts_by_priority();
     now.is_draining = book_.is_draining();
+    now.store_problem = keeper_.problem();
     now.events = book_.events().totals();
     now.uptime = duration_cast<milliseconds>(book_.now() - started_);
     co_return now;

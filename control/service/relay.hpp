@@ -8,12 +8,13 @@
 #include "control/service/call_turns.hpp"
 #include "control/service/dataplane_link.hpp"
 #include "control/service/results.hpp"
+#include "control/service/session_keeper.hpp"
 
 namespace mcrelay::control {
 
 // What the relay can be asked, for every API in front of it. Each request changes a draft, has the
 // dataplane carry out the draft's rules, and only then commits it, so a request that fails changes
-// nothing. It all runs on the loop's one thread.
+// nothing. Its reply waits for the store. It all runs on the loop's one thread.
 class relay {
 public:
     relay(boost::asio::io_context& loop, const config& settings);
@@ -56,6 +57,7 @@ private:
     const config& settings_;
     instant started_;
     session_book book_;
+    session_keeper keeper_;
     dataplane_link dataplane_;
     call_turns turns_;
 };

@@ -26,6 +26,8 @@ struct session_page {
 struct relay_state {
     // Why the relay is not ready. Only without one is `dataplane` filled in.
     std::string problem;
+    // Why changes are refused, though traffic goes on.
+    std::string store_problem;
     link::State dataplane;
     session_counts sessions{};
     std::size_t session_total = 0;

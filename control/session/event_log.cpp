@@ -30,7 +30,7 @@ std::optional<communication_state> communication_state_of(const logged_event& ev
     }
 }
 
-void event_log::append(logged_event next) {
+const logged_event& event_log::push(logged_event next) {
     if (events_.size() == capacity) {
         const auto& oldest = events_.front();
         const auto [first, last] = endings_.equal_range(oldest.subject.names.call_id);
@@ -47,6 +47,27 @@ void event_log::append(logged_event next) {
     if (event.type == event_type::ended) {
         endings_.emplace(event.subject.names.call_id, &event);
         endings_by_id_.emplace(event.subject.id, &event);
+    }
+    return event;
+}
+
+void event_log::go_on_after(std::uint64_t sequence) {
+    if (sequence != last_sequence_) {
+        endings_.clear();
+        endings_by_id_.clear();
+        events_.clear();
+    }
+    last_sequence_ = published_ = sequence;
+}
+
+void event_log::restore(logged_event stored) {
+    go_on_after(stored.sequence - 1);
+    push(std::move(stored));
+}
+
+void event_log::append(logged_event next) {
+    const auto& event = push(std::move(next));
+    if (event.type == event_type::ended) {
         ++totals_.ended[static_cast<std::size_t>(*event.subject.reason)];
     } else if (is_about_a_limit(event.type)) {
         ++(event.type == event_type::limit_near ? totals_.near
@@ -54,13 +75,20 @@ void event_log::append(logged_event next) {
     } else if (event.type == event_type::member_dropped) {
         ++totals_.dropped[static_cast<std::size_t>(event.member->drop.value_or(member_drop::leg_ended))];
     }
-    if (listener_) {
-        listener_();
+    keep_ ? keep_(event) : publish_until(event.sequence);
+}
+
+void event_log::publish_until(std::uint64_t sequence) {
+    if (sequence > published_) {
+        published_ = sequence;
+        if (listener_) {
+            listener_();
+        }
     }
 }
 
 const logged_event* event_log::next_after(std::uint64_t sequence) const {
-    return sequence == last_sequence_ ? nullptr : &events_[events_.size() - (last_sequence_ - sequence)];
+    return sequence >= published_ ? nullptr : &events_[events_.size() - (last_sequence_ - sequence)];
 }
 
 const logged_event* event_log::ending_of(session_id id) const {

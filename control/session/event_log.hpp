@@ -44,13 +44,22 @@ class event_log {
 public:
     static constexpr std::size_t capacity = 65'536;
 
-    explicit event_log(std::uint64_t last_sequence) : last_sequence_(last_sequence) {}
+    explicit event_log(std::uint64_t last_sequence)
+        : last_sequence_(last_sequence), published_(last_sequence) {}
 
     // Gives it its sequence number.
     void append(logged_event next);
     void on_append(std::function<void()> listener) { listener_ = std::move(listener); }
 
-    [[nodiscard]] std::uint64_t last_sequence() const { return last_sequence_; }
+    // From now on each event goes to `keep`, and consumers see it only once it is published. Otherwise a
+    // crash could give its sequence number to another.
+    void hold_until_published(std::function<void(const logged_event&)> keep) { keep_ = std::move(keep); }
+    void publish_until(std::uint64_t sequence);
+    // For stored events, oldest first. Those before a gap are dropped.
+    void restore(logged_event stored);
+    void go_on_after(std::uint64_t sequence);
+
+    [[nodiscard]] std::uint64_t last_sequence() const { return published_; }
     [[nodiscard]] std::uint64_t sequence_before_oldest() const { return last_sequence_ - events_.size(); }
     // Whether every event after this one is still kept.
     [[nodiscard]] bool can_resume_after(std::uint64_t sequence) const {
@@ -65,12 +74,16 @@ public:
     [[nodiscard]] const event_totals& totals() const { return totals_; }
 
 private:
+    const logged_event& push(logged_event next);
+
     std::uint64_t last_sequence_;
+    std::uint64_t published_;
     std::deque<logged_event> events_;
     std::unordered_multimap<std::string_view, const logged_event*> endings_;
     std::unordered_map<session_id, const logged_event*> endings_by_id_;
     event_totals totals_;
     std::function<void()> listener_;
+    std::function<void(const logged_event&)> keep_;
 };
 
 }  // namespace mcrelay::control

@@ -229,20 +229,45 @@ const session& session_book::commit(draft change) {
         fail(error_kind::not_found, "the session of Call-ID {} has just ended", quote(change.next.call_id));
     }
     secure(change);
-    for (const auto& each : claims_of(change.next, locals_)) {
+    on_change_(id);
+    return enter(std::move(change.next), change.is_new);
+}
+
+void session_book::restore(session stored, const session_usage& usage) {
+    const auto renew = [this](boxed<offer>& made) {
+        if (made) {
+            made->expires = after(now(), settings_.timeouts.offer_ms);
+        }
+    };
+    renew(stored.open_offer);
+    for (auto& fork : stored.dialogs) {
+        renew(fork.last_offer);
+    }
+    last_id_ = std::max(last_id_, stored.id);
+    note_usage(enter(std::move(stored), true).id, usage);
+}
+
+void session_book::write_off(const session& stored, const session_usage& usage) {
+    log_end(stored, usage, end_reason::dataplane_lost, {});
+}
+
+const session& session_book::enter(session next, bool is_new) {
+    const session_id id = next.id;
+    for (const auto& each : claims_of(next, locals_)) {
         claims_.hold(each, id);
     }
     auto& entry = records_[id];
-    if (change.next.offer_count != entry.current.offer_count && settings_.timeouts.offer_ms != unlimited) {
+    if (next.offer_count != entry.current.offer_count && next.has_pending_offer() &&
+        settings_.timeouts.offer_ms != unlimited) {
         offer_timers_.emplace_back(after(now(), settings_.timeouts.offer_ms), id);
     }
-    if (change.is_new) {
-        by_call_.emplace(hash_of(change.next.call_id), &entry.current);
+    if (is_new) {
+        by_call_.emplace(hash_of(next.call_id), &entry.current);
     } else {
         tally(entry, -1);
         release_claims(entry.current);
     }
-    entry.current = std::move(change.next);
+    entry.current = std::move(next);
     for (const auto leg : legs_attached_to(entry.current)) {
         attachments_[leg] = id;
     }
@@ -315,18 +340,24 @@ void session_book::end(session_id id, end_reason reason, std::vector<member_repo
         return;
     }
     const auto& [current, usage] = found->second;
-    auto usage_record = summary_of(current, usage);
-    usage_record.state = session_state::ended;
-    usage_record.reason = preempted_.erase(id) > 0 ? end_reason::preempted : reason;
-    usage_record.offer_pending = false;
-    usage_record.members = std::move(members);
-
     tally(found->second, -1);
     release_claims(current);
     const auto [first, last] = by_call_.equal_range(hash_of(current.call_id));
     by_call_.erase(std::find_if(first, last, [id](const auto& each) { return each.second->id == id; }));
     const auto gone = records_.extract(found);
-    log({.subject = std::move(usage_record)}, &gone.mapped().current);
+    log_end(gone.mapped().current, gone.mapped().usage,
+            preempted_.erase(id) > 0 ? end_reason::preempted : reason, std::move(members));
+}
+
+void session_book::log_end(const session& current, const session_usage& usage, end_reason reason,
+                           std::vector<member_report> members) {
+    auto usage_record = summary_of(current, usage);
+    usage_record.state = session_state::ended;
+    usage_record.reason = reason;
+    usage_record.offer_pending = false;
+    usage_record.members = std::move(members);
+    on_change_(current.id);
+    log({.subject = std::move(usage_record)}, &current);
 }
 
 void session_book::run_timers(const std::function<bool(const std::string& call_id)>& is_busy) {

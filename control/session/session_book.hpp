@@ -42,6 +42,12 @@ public:
     // Throws not_found if the session has ended meanwhile.
     const session& commit(draft change);
 
+    // For a stored session. The second ends one that cannot go on, with a usage record.
+    void restore(session stored, const session_usage& usage);
+    void write_off(const session& stored, const session_usage& usage);
+    // It hears of each session that is committed or ends.
+    void on_change(std::function<void(session_id)> listener) { on_change_ = std::move(listener); }
+
     // The session that must end before this draft has room, if pre-emption is on and allows one.
     [[nodiscard]] const session* choose_victim(
         const draft& change, const std::function<bool(const std::string& call_id)>& is_busy) const;
@@ -90,6 +96,9 @@ private:
     };
 
     [[nodiscard]] const session* negotiating(const session_ref& ref) const;
+    const session& enter(session next, bool is_new);
+    void log_end(const session& current, const session_usage& usage, end_reason reason,
+                 std::vector<member_report> members);
     void admit(const session& newcomer) const;
     void tally(const record& entry, int change);
 
@@ -111,6 +120,7 @@ private:
     per_priority<std::uint64_t> counts_by_priority_{};
     std::set<session_id> preempted_;
     bool is_draining_ = false;
+    std::function<void(session_id)> on_change_ = [](session_id /*changed*/) {};
     // From a pre-established session to its communication.
     std::unordered_map<session_id, session_id> attachments_;
 };

@@ -2,9 +2,9 @@
 
 #include <array>
 #include <charconv>
-#include <cstdlib>
 
 #include "common/msrp_uri.hpp"
+#include "common/random.hpp"
 
 namespace mcrelay::dataplane::msrp {
 namespace {
@@ -12,17 +12,6 @@ namespace {
 constexpr std::size_t transaction_digits = 16;
 // A larger chunk must leave its end open (RFC 4975 section 7.1.1).
 constexpr std::size_t largest_closed_range = 2048;
-
-// Each call for random bytes is a system call.
-transaction_id new_transaction() {
-    thread_local std::array<transaction_id, 512> stock;
-    thread_local std::size_t left = 0;
-    if (left == 0) {
-        arc4random_buf(stock.data(), sizeof(stock));
-        left = stock.size();
-    }
-    return stock[--left];
-}
 
 class transaction_text {
 public:
@@ -75,7 +64,7 @@ std::optional<transaction_id> parse_transaction(std::string_view text) {
 }
 
 transaction_id write_send(std::string& out, const message_leg_rules& leg, const outgoing_chunk& chunk) {
-    const auto id = new_transaction();
+    const auto id = random_number<transaction_id>();
     const transaction_text transaction(id);
     const auto size = chunk.body.value_or("").size();
     const bool is_closed = size <= largest_closed_range && (size > 0 || chunk.range.first == 1);
@@ -91,13 +80,13 @@ transaction_id write_send(std::string& out, const message_leg_rules& leg, const 
 }
 
 void write_greeting(std::string& out, const message_leg_rules& leg) {
-    const transaction_text message_id(new_transaction());
+    const transaction_text message_id(random_number<transaction_id>());
     write_send(out, leg, {.message_id = message_id, .range = {.total = 0}});
 }
 
 void write_report(std::string& out, const message_leg_rules& leg, std::string_view message_id,
                   const byte_range& range, status_code status) {
-    const transaction_text transaction(new_transaction());
+    const transaction_text transaction(random_number<transaction_id>());
     begin_request(out, transaction, " REPORT", leg, message_id, range);
     append(out, "Status: 000 ", byte_count{status}, status == 200 ? " OK\r\n" : " Not delivered\r\n");
     end_frame(out, transaction, '$');

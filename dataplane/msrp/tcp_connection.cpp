@@ -99,17 +99,18 @@ void tcp_connection::write() {
     fresh.clear();
     const bool is_retry = !unsent_.empty();
     if (!is_retry) {
-        produce(fresh, window_);
+        produce(fresh, is_broken_ ? 0 : window_);
     }
     const std::string_view bytes = is_retry ? unsent_ : fresh;
-    if (bytes.empty()) {
+    if (bytes.empty() || is_broken_) {
         return;
     }
     const auto result = send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
     if (result < 0 && !is_only_busy()) {
         // What the peer sent before it went, its responses above all, can still be read. That ends it.
-        is_readable_ = has_hung_up_ = true;
-        is_writable_ = false;
+        is_readable_ = has_hung_up_ = is_broken_ = true;
+        unsent_.clear();
+        wake();
         return;
     }
     const auto sent = static_cast<std::size_t>(std::max<ssize_t>(result, 0));

@@ -50,6 +50,7 @@ private:
     bool is_readable_ = false;
     bool is_writable_ = false;
     bool has_hung_up_ = false;
+    bool is_broken_ = false;
 };
 
 }  // namespace mcrelay::dataplane::msrp

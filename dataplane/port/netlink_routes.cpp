@@ -33,12 +33,17 @@ int receive(nl_sock* socket, datagram& into) {
     return size;
 }
 
-// These requests get exactly one reply. Leaving out libnl's acknowledgement and sequence numbers
-// halves the system calls of setting up a session.
+// These requests get exactly one reply. Leaving out libnl's acknowledgement, sequence numbers and
+// peek leaves two system calls of five.
 datagram ask(nl_sock* socket, const message& request) {
-    datagram reply(nullptr, std::free);
+    constexpr std::size_t largest_reply = 4096;
+    datagram reply(static_cast<nlmsghdr*>(std::malloc(largest_reply)), std::free);
     check_netlink(nl_send(socket, request.get()), "ask the kernel");
-    check_netlink(receive(socket, reply), "hear from the kernel");
+    const auto size = recv(nl_socket_get_fd(socket), reply.get(), largest_reply, 0);
+    check_netlink(size < 0                                             ? -nl_syserr2nlerr(errno)
+                  : nlmsg_ok(reply.get(), static_cast<int>(size)) != 0 ? 0
+                                                                       : -NLE_MSG_TRUNC,
+                  "hear from the kernel");
     return reply;
 }
 

@@ -56,6 +56,12 @@ class Bed:
         finally:
             self.network.close()
 
+    def start_again(self):
+        """A client learns of a dead connection only by losing a request on it, so this makes a new one."""
+        self.relay.start()
+        self.api.close()
+        self.api = Api(self.relay.socket)
+
     def tally(self):
         stats = self.api.GetStats()
         return Counter(forwarded=stats.forwarded_packets, **stats.drops)

@@ -54,10 +54,9 @@ def test_packets_flow_and_limits_hold_without_mcrelayd(make_bed):
     bed.alice.transmit(*[call.caller.packet()] * 11)
     call.callee.expect(packets=10)
 
-    bed.relay.start()
+    bed.start_again()
     assert bed.tally()["volume_limit"] == 1
-    # The new daemon does not know the session, so it must not linger and hold its keys.
-    assert call.caller.send() == {"no_session": 1}
+    assert (call.state(), call.show().used_bytes) == ("blocked", 1000)
 
 
 def test_sessions_end_with_an_event_when_the_dataplane_restarts(make_bed):

@@ -1,0 +1,203 @@
+#include "control/service/session_keeper.hpp"
+
+#include <boost/asio/post.hpp>
+
+#include "common/error.hpp"
+#include "common/log.hpp"
+#include "control/store/records.hpp"
+
+namespace mcrelay::control {
+namespace {
+
+constexpr std::chrono::seconds between_chores{1};
+
+std::int64_t unix_time_of(wall_time time) {
+    return std::chrono::floor<std::chrono::seconds>(time.time_since_epoch()).count();
+}
+
+std::string layout_of(const config& settings) {
+    auto text = fmt::format("ports {}-{};", settings.media.first_port, settings.media.last_port);
+    for (const auto& interface : settings.interfaces) {
+        for (const auto& prefix : interface.addresses) {
+            text += " " + prefix.address.to_string();
+        }
+        text += ";";
+    }
+    return text;
+}
+
+}  // namespace
+
+session_keeper::session_keeper(boost::asio::io_context& loop, const config& settings, session_book& book)
+    : loop_(loop), settings_(settings), book_(book), file_(settings.state_dir), clock_(loop) {
+    book_.on_change([this](session_id id) {
+        changed_.insert(id);
+        write_soon();
+    });
+    restore();
+    file_.write(collect());
+    stored_ = mark_;
+    book_.events().publish_until(mark_.last_sequence);
+    writer_ = std::jthread([this](const std::stop_token& stop) { write_batches(stop); });
+    keep_time();
+}
+
+session_keeper::~session_keeper() {
+    writer_.request_stop();
+    writer_.join();
+}
+
+void session_keeper::restore() {
+    auto& log = book_.events();
+    mark_ = file_.read_bookmark().value_or(store::bookmark{.last_sequence = log.last_sequence()});
+    file_.read_events_after(mark_.last_sequence - std::min(mark_.last_sequence, event_log::capacity),
+                            [&](std::string_view record) { log.restore(store::decode_event(record)); });
+    log.go_on_after(mark_.last_sequence);
+    log.hold_until_published([this](const logged_event& event) { note_event(event); });
+
+    // An interface that was added at the end leaves the others their numbers.
+    const auto layout = layout_of(settings_);
+    const bool keeps_addresses = layout.starts_with(std::exchange(mark_.layout, layout));
+    std::size_t count = 0;
+    file_.read_sessions([&](std::string_view record) {
+        auto [current, usage] = store::decode_session(record);
+        keeps_addresses ? book_.restore(std::move(current), usage) : book_.write_off(current, usage);
+        ++count;
+    });
+    if (count > 0 && !keeps_addresses) {
+        log::warning("ended {} stored sessions, since the addresses or ports have changed", count);
+    } else if (count > 0) {
+        log::info("restored {} sessions", count);
+    }
+}
+
+void session_keeper::note_event(const logged_event& event) {
+    const bool is_usage_record = event.type == event_type::ended;
+    mark_.last_sequence = event.sequence;
+    // While the disk is full no session starts, which bounds the usage records. Nothing bounds the rest.
+    if (is_usage_record || events_.size() < event_log::capacity) {
+        events_.push_back({event.sequence, unix_time_of(event.time), is_usage_record, store::encode(event)});
+    }
+    if (!problem_.empty()) {
+        book_.events().publish_until(event.sequence);
+    }
+    write_soon();
+}
+
+void session_keeper::note_dataplane_event(std::uint64_t instance, std::uint64_t sequence) {
+    mark_.dataplane_instance = instance;
+    mark_.dataplane_event = sequence;
+}
+
+void session_keeper::require_working() const {
+    if (!problem_.empty()) {
+        throw error(error_kind::unavailable, problem_);
+    }
+}
+
+awaitable<void> session_keeper::flush() {
+    const bool has_more = !changed_.empty() || !events_.empty();
+    if (problem_.empty() && (has_more || is_writing_)) {
+        auto* queue = has_more ? &waiting_for_next_ : &waiting_for_current_;
+        co_await when_called_back<bool>([queue](waiter resume) { queue->push_back(std::move(resume)); });
+    }
+}
+
+// After what is ready to run, so that requests which came together are written together.
+void session_keeper::write_soon() {
+    if (problem_.empty() && !is_writing_ && !std::exchange(is_due_, true)) {
+        boost::asio::post(loop_, [this] {
+            is_due_ = false;
+            start_batch();
+        });
+    }
+}
+
+store::batch session_keeper::collect() {
+    store::batch changes{.events = std::exchange(events_, {}), .mark = mark_};
+    for (const auto id : std::exchange(changed_, {})) {
+        const session* current = book_.find(id);
+        changes.sessions.push_back(
+            {id, current == nullptr ? "" : store::encode(*current, book_.usage_of(id))});
+    }
+    return changes;
+}
+
+void session_keeper::start_batch() {
+    if (std::exchange(is_writing_, true)) {
+        return;
+    }
+    waiting_for_current_ = std::exchange(waiting_for_next_, {});
+    auto changes = collect();
+    {
+        const std::scoped_lock lock(mutex_);
+        handed_over_ = std::move(changes);
+    }
+    has_work_.notify_one();
+}
+
+void session_keeper::write_batches(const std::stop_token& stop) {
+    pthread_setname_np(pthread_self(), "store");
+    instant next_pruning{};
+    for (std::unique_lock lock(mutex_);
+         has_work_.wait(lock, stop, [this] { return handed_over_.has_value(); }); lock.lock()) {
+        auto changes = *std::exchange(handed_over_, std::nullopt);
+        lock.unlock();
+        std::string failure;
+        try {
+            file_.write(changes);
+            if (const auto now = monotonic_clock::now(); now >= next_pruning) {
+                next_pruning = now + between_chores;
+                const auto kept = milliseconds(std::min(settings_.retention_ms, 10 * longest_time_ms));
+                const auto last = changes.mark.last_sequence;
+                file_.prune(last - std::min(last, event_log::capacity),
+                            unix_time_of(std::chrono::system_clock::now() - kept));
+            }
+        } catch (const error& refusal) {
+            failure = fmt::format("cannot store sessions: {}", refusal.what());
+        }
+        boost::asio::post(loop_, [this, changes = std::move(changes), failure]() mutable {
+            end_batch(std::move(changes), failure);
+        });
+    }
+}
+
+void session_keeper::end_batch(store::batch changes, std::string failure) {
+    is_writing_ = false;
+    if (failure != problem_) {
+        failure.empty() ? log::info("the store works again") : log::error("{}", failure);
+    }
+    problem_ = std::move(failure);
+    auto waiting = std::exchange(waiting_for_current_, {});
+    if (problem_.empty()) {
+        stored_ = changes.mark;
+    } else {
+        for (const auto& row : changes.sessions) {
+            changed_.insert(row.id);
+        }
+        std::ranges::move(events_, std::back_inserter(changes.events));
+        events_ = std::move(changes.events);
+        std::ranges::move(std::exchange(waiting_for_next_, {}), std::back_inserter(waiting));
+    }
+    // Without a store, events go out unstored: a call must still be released at its limit.
+    book_.events().publish_until(problem_.empty() ? stored_.last_sequence : mark_.last_sequence);
+    if (!changed_.empty() || !events_.empty()) {
+        write_soon();
+    }
+    for (const auto& resume : waiting) {
+        resume(true);
+    }
+}
+
+// This tries again after a failure, prunes, and stores a bookmark that moved without a row.
+void session_keeper::keep_time() {
+    clock_.expires_after(between_chores);
+    clock_.async_wait([this](auto cancelled) {
+        if (!cancelled) {
+            start_batch();
+            keep_time();
+        }
+    });
+}
+
+}  // namespace mcrelay::control

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <condition_variable>
+#include <functional>
+#include <mutex>
+#include <optional>
+#include <set>
+#include <thread>
+#include <vector>
+
+#include <boost/asio/io_context.hpp>
+#include <boost/asio/steady_timer.hpp>
+
+#include "control/service/completion.hpp"
+#include "control/session/session_book.hpp"
+#include "control/store/database.hpp"
+
+namespace mcrelay::control {
+
+// Fills the book from the store, and then keeps the store in step with it. Changes are written in
+// batches on a thread of their own, so a slow disk holds up only the replies that wait for it.
+class session_keeper {
+public:
+    // Throws if the store cannot be opened or read.
+    session_keeper(boost::asio::io_context& loop, const config& settings, session_book& book);
+    // The loop must have stopped.
+    ~session_keeper();
+
+    // Resumes once every change so far has been written, or writing has failed.
+    awaitable<void> flush();
+    // Throws error_kind::unavailable while writing fails.
+    void require_working() const;
+    [[nodiscard]] const std::string& problem() const { return problem_; }
+
+    // The dataplane's events must be kept by it until they are in the stored one.
+    [[nodiscard]] const store::bookmark& stored() const { return stored_; }
+    void note_dataplane_event(std::uint64_t instance, std::uint64_t sequence);
+
+private:
+    using waiter = std::function<void(bool)>;
+
+    void restore();
+    void note_event(const logged_event& event);
+    void write_soon();
+    store::batch collect();
+    void start_batch();
+    void end_batch(store::batch changes, std::string failure);
+    void write_batches(const std::stop_token& stop);
+    void keep_time();
+
+    boost::asio::io_context& loop_;
+    const config& settings_;
+    session_book& book_;
+    store::database file_;
+    store::bookmark mark_;
+    store::bookmark stored_;
+    std::set<session_id> changed_;
+    std::vector<store::event_row> events_;
+    std::vector<waiter> waiting_for_next_;
+    std::vector<waiter> waiting_for_current_;
+    std::string problem_;
+    bool is_due_ = false;
+    bool is_writing_ = false;
+    boost::asio::steady_timer clock_;
+
+    std::mutex mutex_;
+    std::condition_variable_any has_work_;
+    std::optional<store::batch> handed_over_;
+    std::jthread writer_;
+};
+
+}  // namespace mcrelay::control

@@ -1,0 +1,68 @@
+#pragma once
+
+#include <cstdint>
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace mcrelay::control::store {
+
+struct session_row {
+    std::uint64_t id = 0;
+    // Empty for a session that has ended.
+    std::string record;
+};
+
+struct event_row {
+    std::uint64_t sequence = 0;
+    std::int64_t unix_time = 0;
+    bool is_usage_record = false;
+    std::string record;
+};
+
+// What must change together with the rows.
+struct bookmark {
+    // The relay's addresses in their order, since sessions refer to them by number.
+    std::string layout;
+    // The last of the dataplane's events that the rows take into account.
+    std::uint64_t dataplane_instance = 0;
+    std::uint64_t dataplane_event = 0;
+    std::uint64_t last_sequence = 0;
+
+    bool operator==(const bookmark&) const = default;
+};
+
+struct batch {
+    std::vector<session_row> sessions;
+    std::vector<event_row> events;
+    bookmark mark;
+};
+
+// The SQLite file in state_dir. One thread at a time may use it. Every error names the file.
+class database {
+public:
+    static constexpr int schema_version = 1;
+
+    // Refuses a file that is damaged, newer, of another program or in use, and never replaces one.
+    explicit database(const std::string& state_dir);
+    ~database();
+
+    [[nodiscard]] std::optional<bookmark> read_bookmark();
+    void read_sessions(const std::function<void(std::string_view record)>& take);
+    void read_events_after(std::uint64_t sequence, const std::function<void(std::string_view record)>& take);
+
+    // All or nothing. It survives the death of the process, though a power cut may undo the latest.
+    void write(const batch& changes);
+    // Removes a share of the events up to that one, of usage records only those older than that time.
+    void prune(std::uint64_t sequence, std::int64_t unix_time);
+
+private:
+    struct state;
+
+    std::unique_ptr<state> state_;
+};
+
+}  // namespace mcrelay::control::store
