@@ -127,13 +127,13 @@ public:
 
     reactor* SetLimits(context* call, const v1::SetLimitsRequest* request, v1::Session* reply) override {
         return serve("SetLimits", call, reply, [this, request] {
-            return core_.set_limits(decode(request->session()), decode(request->limits()));
+            return core_.set_terms(decode(request->session()), decode(request->limits()), std::nullopt);
         });
     }
 
     reactor* SetPriority(context* call, const v1::SetPriorityRequest* request, v1::Session* reply) override {
         return serve("SetPriority", call, reply, [this, request] {
-            return core_.set_priority(decode(request->session()), decode(*request));
+            return core_.set_terms(decode(request->session()), {}, decode(*request));
         });
     }
 

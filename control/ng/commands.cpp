@@ -182,12 +182,8 @@ awaitable<commands::reply> commands::query(request& asked) {
         co_return co_await remove(asked);
     }
     const auto& ref = asked.offer.ref;
-    // The priority first, since it brings its own default limits.
-    if (asked.offer.priority) {
-        co_await core_.set_priority(ref, *asked.offer.priority);
-    }
-    if (asked.has_limits) {
-        co_await core_.set_limits(ref, asked.offer.limits);
+    if (asked.offer.priority || asked.has_limits) {
+        co_await core_.set_terms(ref, asked.offer.limits, asked.offer.priority);
     }
     auto answer = ok_reply();
     try {

@@ -215,6 +215,7 @@ awaitable<std::string> dataplane_link::read_fingerprint() {
 }
 
 void dataplane_link::expect(const std::string& token) {
+    require_ready();
     link::Request request;
     request.set_expect(token);
     channel_->send(request);

@@ -63,17 +63,25 @@ awaitable<void> relay::end(session_id id) {
         co_await dataplane_.remove(id);
     }
     book_.end(id, end_reason::deleted);
-    co_await keeper_.flush();
 }
 
-awaitable<void> relay::preempt_for(const draft& change) {
-    const std::function is_busy = [this](const std::string& call_id) { return turns_.is_taken(call_id); };
-    // Another request may take the place that was freed.
-    while (const session* victim = book_.choose_victim(change, is_busy)) {
-        const session_id id = victim->id;
-        const auto turn = co_await turns_.take(victim->call_id);
-        book_.mark_preempted(id);
+// The draft has the victim's place at once, so that no other request can take it meanwhile.
+awaitable<void> relay::preempt_for(draft& change) {
+    const session* victim =
+        book_.choose_victim(change, [this](const std::string& call_id) { return turns_.is_taken(call_id); });
+    if (victim == nullptr) {
+        co_return;
+    }
+    const session_id id = victim->id;
+    book_.give_place(change);
+    book_.secure(change);
+    const auto turn = co_await turns_.take(victim->call_id);
+    book_.mark_preempted(id, true);
+    try {
         co_await end(id);
+    } catch (const error&) {
+        book_.mark_preempted(id, false);
+        throw;
     }
 }
 
@@ -94,10 +102,17 @@ awaitable<session_view> relay::carry_out(draft& change) {
         const bool create = change.is_new || (before != nullptr && !before->is_answered());
         report = co_await dataplane_.put(std::move(rules), create);
     }
+    const bool is_new = change.is_new;
     const session& now = book_.commit(std::move(change));
     book_.note_usage(now.id, report.usage);
     auto view = book_.view_of(now, report);
     co_await keeper_.flush();
+    // The SIP side will take a new call elsewhere, and never delete it here.
+    if (!keeper_.problem().empty() && is_new) {
+        const auto problem = keeper_.problem();
+        co_await end(view.id);
+        throw error(error_kind::unavailable, problem);
+    }
     if (!keeper_.problem().empty()) {
         fail(error_kind::unavailable, "the change is live, but would not survive a restart: {}",
              keeper_.problem());
@@ -157,6 +172,9 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
         if (current.is_answered() || (current.hosted && !ref.to_tag.empty())) {
             auto change = book_.draft_of(current);
             control::roll_back(change.next, ref);
+            if (change.next.priority != current.priority) {
+                set_priority(change.next, change.next.priority, settings_);
+            }
             co_return co_await carry_out(change);
         }
         book_.end(current.id, end_reason::refused);
@@ -169,19 +187,15 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
     co_return std::move(records.back());
 }
 
-awaitable<session_view> relay::set_limits(session_ref ref, limit_changes changes) {
+awaitable<session_view> relay::set_terms(session_ref ref, limit_changes changes,
+                                         std::optional<priority_class> level) {
     check_reference(ref);
     const auto turn = co_await turns_.take(ref.call_id);
     auto change = book_.draft_of(book_.only(ref));
-    control::set_limits(change.next, changes);
-    co_return co_await carry_out(change);
-}
-
-awaitable<session_view> relay::set_priority(session_ref ref, priority_class level) {
-    check_reference(ref);
-    const auto turn = co_await turns_.take(ref.call_id);
-    auto change = book_.draft_of(book_.only(ref));
-    control::set_priority(change.next, level, settings_);
+    if (level) {
+        set_priority(change.next, *level, settings_);
+    }
+    set_limits(change.next, changes);
     co_return co_await carry_out(change);
 }
 
@@ -213,6 +227,7 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
         co_await end(id);
         ended.push_back(id);
     }
+    co_await keeper_.flush();
     // A repeated request finds no session, and gets the records that the first one got.
     for (auto& record : book_.recently_ended(ref)) {
         if (ids.empty() || std::ranges::count(ended, record.id) > 0) {

@@ -22,8 +22,9 @@ public:
     awaitable<negotiation_reply> offer(offer_request request);
     awaitable<negotiation_reply> answer(answer_request request);
     awaitable<session_view> roll_back(session_ref ref);
-    awaitable<session_view> set_limits(session_ref ref, limit_changes changes);
-    awaitable<session_view> set_priority(session_ref ref, priority_class level);
+    awaitable<session_view> set_terms(session_ref ref, limit_changes changes,
+                                      std::optional<priority_class> level);
+
     awaitable<session_view> set_gates(session_ref ref, per_side<std::optional<bool>> closed);
     awaitable<std::vector<session_view>> remove(session_ref ref);
 
@@ -49,7 +50,7 @@ private:
     awaitable<negotiation_reply> admit(const negotiation_request& request, const body::message& message,
                                        std::string name, std::optional<hosting_kind> creates);
     [[nodiscard]] const session& pre_established(const session_ref& ref) const;
-    awaitable<void> preempt_for(const draft& change);
+    awaitable<void> preempt_for(draft& change);
     awaitable<void> end(session_id id);
     awaitable<session_view> carry_out(draft& change);
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);

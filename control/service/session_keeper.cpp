@@ -35,9 +35,10 @@ session_keeper::session_keeper(boost::asio::io_context& loop, const config& sett
         write_soon();
     });
     restore();
-    file_.write(collect());
-    stored_ = mark_;
-    book_.events().publish_until(mark_.last_sequence);
+    // A full disk must not keep the live calls from their events and deletes.
+    auto changes = collect();
+    auto failure = write(changes);
+    end_batch(std::move(changes), std::move(failure));
     writer_ = std::jthread([this](const std::stop_token& stop) { write_batches(stop); });
     keep_time();
 }
@@ -49,9 +50,14 @@ session_keeper::~session_keeper() {
 
 void session_keeper::restore() {
     auto& log = book_.events();
-    mark_ = file_.read_bookmark().value_or(store::bookmark{.last_sequence = log.last_sequence()});
+    const auto fresh_sequence = log.last_sequence();
+    stored_ = mark_ = file_.read_bookmark().value_or(store::bookmark{.last_sequence = fresh_sequence});
     file_.read_events_after(mark_.last_sequence - std::min(mark_.last_sequence, event_log::capacity),
                             [&](std::string_view record) { log.restore(store::decode_event(record)); });
+    // Consumers may have seen numbers that were never stored, and must not resume from those.
+    if (!file_.was_in_step()) {
+        mark_.last_sequence = std::max(mark_.last_sequence, fresh_sequence);
+    }
     log.go_on_after(mark_.last_sequence);
     log.hold_until_published([this](const logged_event& event) { note_event(event); });
 
@@ -74,8 +80,8 @@ void session_keeper::restore() {
 void session_keeper::note_event(const logged_event& event) {
     const bool is_usage_record = event.type == event_type::ended;
     mark_.last_sequence = event.sequence;
-    // While the disk is full no session starts, which bounds the usage records. Nothing bounds the rest.
-    if (is_usage_record || events_.size() < event_log::capacity) {
+    // While the disk is full no session starts, which bounds all but the events that can repeat.
+    if (event.type < event_type::delivery_failed || events_.size() < event_log::capacity) {
         events_.push_back({event.sequence, unix_time_of(event.time), is_usage_record, store::encode(event)});
     }
     if (!problem_.empty()) {
@@ -136,26 +142,33 @@ void session_keeper::start_batch() {
     has_work_.notify_one();
 }
 
+// Pruning comes first, since it is what can make room on a full disk.
+std::string session_keeper::write(const store::batch& changes) {
+    try {
+        if (const auto now = monotonic_clock::now(); now >= next_pruning_) {
+            next_pruning_ = now + between_chores;
+            const auto kept = milliseconds(std::min(settings_.retention_ms, 10 * longest_time_ms));
+            const auto last = changes.mark.last_sequence;
+            file_.prune(last - std::min(last, event_log::capacity),
+                        unix_time_of(std::chrono::system_clock::now() - kept));
+        }
+        file_.write(changes);
+        file_.note_in_step(true);
+        return {};
+    } catch (const error& refusal) {
+        file_.note_in_step(false);
+        return fmt::format("cannot store sessions: {}", refusal.what());
+    }
+}
+
 void session_keeper::write_batches(const std::stop_token& stop) {
     pthread_setname_np(pthread_self(), "store");
-    instant next_pruning{};
+
     for (std::unique_lock lock(mutex_);
          has_work_.wait(lock, stop, [this] { return handed_over_.has_value(); }); lock.lock()) {
         auto changes = *std::exchange(handed_over_, std::nullopt);
         lock.unlock();
-        std::string failure;
-        try {
-            file_.write(changes);
-            if (const auto now = monotonic_clock::now(); now >= next_pruning) {
-                next_pruning = now + between_chores;
-                const auto kept = milliseconds(std::min(settings_.retention_ms, 10 * longest_time_ms));
-                const auto last = changes.mark.last_sequence;
-                file_.prune(last - std::min(last, event_log::capacity),
-                            unix_time_of(std::chrono::system_clock::now() - kept));
-            }
-        } catch (const error& refusal) {
-            failure = fmt::format("cannot store sessions: {}", refusal.what());
-        }
+        const auto failure = write(changes);
         boost::asio::post(loop_, [this, changes = std::move(changes), failure]() mutable {
             end_batch(std::move(changes), failure);
         });

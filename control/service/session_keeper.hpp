@@ -45,6 +45,8 @@ private:
     store::batch collect();
     void start_batch();
     void end_batch(store::batch changes, std::string failure);
+    // Returns why it failed.
+    std::string write(const store::batch& changes);
     void write_batches(const std::stop_token& stop);
     void keep_time();
 
@@ -63,6 +65,8 @@ private:
     bool is_writing_ = false;
     boost::asio::steady_timer clock_;
 
+    // The writing thread's own.
+    instant next_pruning_;
     std::mutex mutex_;
     std::condition_variable_any has_work_;
     std::optional<store::batch> handed_over_;

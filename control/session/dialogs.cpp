@@ -11,6 +11,14 @@ const std::string& callee_tag_in(const session_ref& ref, const session& current)
     return ref.from_tag.empty() || ref.from_tag == current.caller_tag ? ref.to_tag : ref.from_tag;
 }
 
+void forget(boxed<offer>& refused, session& current) {
+    if (refused && !refused->answered) {
+        current.priority =
+            current.priority == refused->priority ? refused->priority_before : current.priority;
+        refused.reset();
+    }
+}
+
 }  // namespace
 
 side offerer_in(const session& current, const session_ref& ref) {
@@ -41,12 +49,12 @@ void roll_back(session& current, const session_ref& ref) {
     const auto& tag = callee_tag_in(ref, current);
     const bool names_none = tag.empty() || tag == current.caller_tag;
     for (auto& fork : current.dialogs) {
-        if ((names_none || fork.callee_tag == tag) && fork.last_offer && !fork.last_offer->answered) {
-            fork.last_offer.reset();
+        if (names_none || fork.callee_tag == tag) {
+            forget(fork.last_offer, current);
         }
     }
-    if (current.open_offer && !current.open_offer->answered && !current.hosted) {
-        current.open_offer.reset();
+    if (!current.hosted) {
+        forget(current.open_offer, current);
     }
 }
 

@@ -18,6 +18,7 @@ bool names_only_a_fork(const session& current, const session_ref& ref);
 void remove_fork(session& current, const session_ref& ref);
 
 // Forgets the pending offer in the dialog that the tags name, or in all if they name none.
+// The class goes back to what it was, and the caller must make the limits follow.
 void roll_back(session& current, const session_ref& ref);
 // Forgets the offers whose time is up.
 void expire_offers(session& current, instant now);

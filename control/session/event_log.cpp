@@ -38,6 +38,8 @@ const logged_event& event_log::push(logged_event next) {
             std::find_if(first, last, [&](const auto& each) { return each.second == &oldest; });
         if (entry != last) {
             endings_.erase(entry);
+        }
+        if (oldest.type == event_type::ended) {
             endings_by_id_.erase(oldest.subject.id);
         }
         events_.pop_front();
@@ -45,6 +47,12 @@ const logged_event& event_log::push(logged_event next) {
     next.sequence = ++last_sequence_;
     const auto& event = events_.emplace_back(std::move(next));
     if (event.type == event_type::ended) {
+        const auto [first, last] = endings_.equal_range(event.subject.names.call_id);
+        if (std::distance(first, last) == most_endings_of_a_call) {
+            endings_.erase(std::min_element(first, last, [](const auto& one, const auto& other) {
+                return one.second->sequence < other.second->sequence;
+            }));
+        }
         endings_.emplace(event.subject.names.call_id, &event);
         endings_by_id_.emplace(event.subject.id, &event);
     }

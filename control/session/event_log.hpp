@@ -43,6 +43,8 @@ struct event_totals {
 class event_log {
 public:
     static constexpr std::size_t capacity = 65'536;
+    // So that a peer which uses one Call-ID for everything cannot make each look-up slow.
+    static constexpr std::ptrdiff_t most_endings_of_a_call = 32;
 
     explicit event_log(std::uint64_t last_sequence)
         : last_sequence_(last_sequence), published_(last_sequence) {}

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -20,8 +21,8 @@ struct draft {
     session next;
     reservation held;
     bool is_new = false;
-    // A new session has been given its place.
-    bool is_admitted = false;
+    // Keeps a new session's place while it waits for the dataplane.
+    std::shared_ptr<const void> place;
     // Of the relay's certificate, where the request has TLS.
     std::string fingerprint;
     // The session ids in the relay's offers, for which a party may connect before it has answered.

@@ -261,6 +261,7 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
         return apply_group_offer(change, request, contents, routed, now);
     }
     const side offerer = offerer_in(next, request.ref);
+    const auto priority_before = next.priority;
     take_terms(change, request, &contents);
     check_file_size(contents, offerer, next);
     change_party(next.parties[offerer], request.offerer, change.settings);
@@ -275,6 +276,10 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
     auto made = offer_maker(change, request, routed, offerer, earlier_dialog, earlier_offer.get())
                     .make(contents, result);
     made.number = ++next.offer_count;
+    const bool is_repeated =
+        earlier_offer && !earlier_offer->answered && earlier_offer->priority == priority_before;
+    made.priority_before = is_repeated ? earlier_offer->priority_before : priority_before;
+    made.priority = next.priority;
     made.expires = after(now, change.settings.timeouts.offer_ms);
     if (named != nullptr) {
         named->last_offer = std::move(made);

@@ -4,6 +4,7 @@
 #include <array>
 
 #include "common/text.hpp"
+#include "control/session/session_view.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -59,7 +60,9 @@ void set_priority(session& current, priority_class level, const config& settings
     const auto own = fields_of(current.limits);
     const auto defaults = fields_of(settings.limits_for(level));
     for (std::size_t field = 0; field < own.size(); ++field) {
-        if ((current.stated_limits >> field & 1U) == 0) {
+        // A splice cannot hold to a message limit, and that must not keep an emergency out.
+        const bool is_out_of_reach = own[field] == &current.limits.message_bytes && has_splice(current);
+        if ((current.stated_limits >> field & 1U) == 0 && !is_out_of_reach) {
             *own[field] = *defaults[field];
         }
     }
@@ -83,6 +86,10 @@ void take_terms(draft& change, const negotiation_request& request, const body::d
     }
     if (offered != nullptr && settings.trusts_mcdata_info && offered->info) {
         level = with_indicators(level, *offered->info);
+    }
+    // One party does not cancel what holds for all the members.
+    if (change.next.hosted && change.next.hosted->kind == hosting_kind::group) {
+        level = std::max(level, change.next.priority);
     }
     if (level = request.priority.value_or(level); level != change.next.priority) {
         set_priority(change.next, level, change.settings);

@@ -66,6 +66,9 @@ struct offer {
     // The address that topology hiding shows each party.
     per_side<local_index> facing{};
     bool answered = false;
+    // The class before it and the one that it asked for, since a refusal takes that back.
+    priority_class priority_before = priority_class::normal;
+    priority_class priority = priority_class::normal;
 };
 
 // An answered media line.

@@ -168,17 +168,21 @@ draft session_book::draft_for_answer(const session_ref& ref) {
 }
 
 // A pre-established leg cannot go to another relay, so its communications are taken while draining.
+bool session_book::is_drained_of(const session& newcomer) const {
+    return is_draining_ && legs_attached_to(newcomer).empty();
+}
+
 void session_book::admit(const session& newcomer) const {
-    if (is_draining_ && legs_attached_to(newcomer).empty()) {
+    if (is_drained_of(newcomer)) {
         fail(error_kind::no_capacity, "the relay is draining");
     }
     const auto most = settings_.dataplane.max_sessions;
-    if (records_.size() >= most) {
+    if (places_taken() >= most) {
         fail(error_kind::no_capacity, "the relay is full: dataplane.max_sessions is {}", most);
     }
     const auto reserve = settings_.priority.emergency_reserve;
     if (newcomer.priority != priority_class::emergency &&
-        records_.size() - counts_by_priority_[priority_class::emergency] >= most - reserve) {
+        places_taken() - counts_by_priority_[priority_class::emergency] >= most - reserve) {
         fail(error_kind::no_capacity,
              "the relay is full but for the {} sessions of priority.emergency_reserve", reserve);
     }
@@ -188,7 +192,7 @@ void session_book::admit(const session& newcomer) const {
 const session* session_book::choose_victim(const draft& change,
                                            const std::function<bool(const std::string&)>& is_busy) const {
     if (!change.is_new || change.next.priority != priority_class::emergency || !settings_.priority.preempts ||
-        is_draining_ || records_.size() < settings_.dataplane.max_sessions) {
+        is_drained_of(change.next) || places_taken() < settings_.dataplane.max_sessions) {
         return nullptr;
     }
     for (const auto level : {priority_class::normal, priority_class::imminent_peril}) {
@@ -204,10 +208,19 @@ const session* session_book::choose_victim(const draft& change,
     return nullptr;
 }
 
+void session_book::mark_preempted(session_id id, bool is_preempted) {
+    if (is_preempted && records_.contains(id)) {
+        preempted_.insert(id);
+    } else {
+        preempted_.erase(id);
+    }
+}
+
 void session_book::secure(draft& change) const {
     const auto& next = change.next;
-    if (change.is_new && !std::exchange(change.is_admitted, true)) {
+    if (change.is_new && !change.place) {
         admit(next);
+        give_place(change);
     }
     if (next.limits.message_bytes != unlimited && has_splice(next)) {
         fail(error_kind::unsupported,
@@ -229,6 +242,7 @@ const session& session_book::commit(draft change) {
         fail(error_kind::not_found, "the session of Call-ID {} has just ended", quote(change.next.call_id));
     }
     secure(change);
+    change.place.reset();
     on_change_(id);
     return enter(std::move(change.next), change.is_new);
 }
@@ -315,6 +329,9 @@ void session_book::note(const session_event& event) {
     const auto* ending = current == nullptr ? events_.ending_of(event.id) : nullptr;
     if (current == nullptr && ending == nullptr) {
         return;
+    }
+    if (current != nullptr && is_about_a_limit(event.type)) {
+        on_change_(event.id);
     }
     logged_event entry{.type = event.type,
                        .limit = event.limit,

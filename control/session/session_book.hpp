@@ -52,7 +52,8 @@ public:
     [[nodiscard]] const session* choose_victim(
         const draft& change, const std::function<bool(const std::string& call_id)>& is_busy) const;
     // Its end will have this reason, whatever the dataplane gives.
-    void mark_preempted(session_id id) { preempted_.insert(id); }
+    void mark_preempted(session_id id, bool is_preempted);
+    void give_place(draft& change) const { change.place = places_; }
     void set_draining(bool drains) { is_draining_ = drains; }
     [[nodiscard]] bool is_draining() const { return is_draining_; }
 
@@ -99,6 +100,10 @@ private:
     const session& enter(session next, bool is_new);
     void log_end(const session& current, const session_usage& usage, end_reason reason,
                  std::vector<member_report> members);
+    [[nodiscard]] std::size_t places_taken() const {
+        return records_.size() + static_cast<std::size_t>(places_.use_count()) - 1;
+    }
+    [[nodiscard]] bool is_drained_of(const session& newcomer) const;
     void admit(const session& newcomer) const;
     void tally(const record& entry, int change);
 
@@ -120,6 +125,8 @@ private:
     per_priority<std::uint64_t> counts_by_priority_{};
     std::set<session_id> preempted_;
     bool is_draining_ = false;
+    // Each draft that has a place shares this.
+    std::shared_ptr<const void> places_ = std::make_shared<char>();
     std::function<void(session_id)> on_change_ = [](session_id /*changed*/) {};
     // From a pre-established session to its communication.
     std::unordered_map<session_id, session_id> attachments_;

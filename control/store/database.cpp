@@ -2,6 +2,7 @@
 
 #include <array>
 #include <filesystem>
+#include <fstream>
 #include <map>
 
 #include <sqlite3.h>
@@ -13,6 +14,8 @@ namespace {
 
 // "mcrl"
 constexpr std::int64_t application_id = 0x6d63726c;
+
+constexpr const char* in_step_suffix = "-in-step";
 
 // Each takes the schema from the version of its position to the next.
 constexpr std::array<const char*, database::schema_version> migrations{R"(
@@ -51,6 +54,7 @@ struct database::state {
     // By the address of their text.
     std::map<const char*, statement> prepared;
     std::optional<bookmark> written_mark;
+    bool is_in_step = false;
 
     void check(int result) const {
         const int code = result & 0xff;
@@ -147,6 +151,7 @@ database::database(const std::string& state_dir)
     // That keeps a second daemon out, and spares each transaction its system calls for locks.
     state_->execute("PRAGMA locking_mode = EXCLUSIVE");
     state_->migrate();
+    state_->is_in_step = std::filesystem::exists(state_->path + in_step_suffix, failure);
 }
 
 database::~database() = default;
@@ -194,6 +199,19 @@ void database::write(const batch& changes) {
     } catch (const error&) {
         sqlite3_exec(file.handle.get(), "ROLLBACK", nullptr, nullptr, nullptr);
         throw;
+    }
+}
+
+bool database::was_in_step() const {
+    return state_->is_in_step;
+}
+
+void database::note_in_step(bool is_in_step) {
+    if (is_in_step != state_->is_in_step) {
+        const auto marker = state_->path + in_step_suffix;
+        std::error_code failure;
+        state_->is_in_step = is_in_step ? std::ofstream(marker).is_open()
+                                        : !std::filesystem::remove(marker, failure) && failure;
     }
 }
 

@@ -56,7 +56,11 @@ public:
 
     // All or nothing. It survives the death of the process, though a power cut may undo the latest.
     void write(const batch& changes);
-    // Removes a share of the events up to that one, of usage records only those older than that time.
+    // Whether the last attempt to write succeeded. It is kept as a file that is removed, which needs no
+    // space.
+    [[nodiscard]] bool was_in_step() const;
+    void note_in_step(bool is_in_step);
+    // Removes a share of the events up to that one, and of the usage records older than that time.
     void prune(std::uint64_t sequence, std::int64_t unix_time);
 
 private:

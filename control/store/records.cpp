@@ -103,7 +103,8 @@ void fields(auto& archive, offered_message& it) {
 }
 
 void fields(auto& archive, offer& it) {
-    numbered(archive, it.lines, it.messages, it.number, it.line_count, it.offerer, it.facing, it.answered);
+    numbered(archive, it.lines, it.messages, it.number, it.line_count, it.offerer, it.facing, it.answered,
+             it.priority_before, it.priority);
 }
 
 void fields(auto& archive, stream& it) {

@@ -20,12 +20,15 @@ void backlog::push(delivery next) {
     lanes_[load.is_bulk ? 1 : 0].waiting.push_back(std::move(next));
 }
 
-delivery backlog::pop(lane& from) {
+delivery backlog::pop(lane& from, output* borrower) {
     auto first = std::move(from.waiting.front());
     from.waiting.pop_front();
     from.written = 0;
     cost_ -= first.load->cost();
     if (--first.load->queued == 0) {
+        if (borrower != nullptr) {
+            borrower->keep(std::move(first.load->body));
+        }
         std::string().swap(first.load->body);
         std::string().swap(first.load->headers);
     }
@@ -38,12 +41,11 @@ void backlog::discard_first(status_code status) {
     }
 }
 
-std::optional<transaction> backlog::write_next(std::string& out, const message_leg_rules& leg,
-                                               std::size_t most) {
+std::optional<transaction> backlog::write_next(output& out, const message_leg_rules& leg, std::size_t most) {
     lane& from = first_lane();
     parcel& load = *from.waiting.front().load;
     if (load.report != 0) {
-        write_report(out, leg, load.message_id, load.range, load.report);
+        write_report(out.text(), leg, load.message_id, load.range, load.report);
         pop(from);
         return std::nullopt;
     }
@@ -54,16 +56,15 @@ std::optional<transaction> backlog::write_next(std::string& out, const message_l
     const auto body = std::string_view(load.body).substr(from.written, most);
     const bool is_last = from.written + body.size() == load.body.size();
     transaction written{.size = static_cast<std::uint32_t>(body.size()), .ends_parcel = is_last};
-    written.id = write_send(out, leg,
-                            {.message_id = load.message_id,
-                             .range = {.first = load.range.first + from.written, .total = load.range.total},
-                             .headers = load.headers,
-                             .body = load.has_body ? std::optional(body) : std::nullopt,
-                             .flag = is_last ? load.flag : '+'});
+    const outgoing_chunk chunk{.message_id = load.message_id,
+                               .range = {.first = load.range.first + from.written, .total = load.range.total},
+                               .headers = load.headers,
+                               .flag = is_last ? load.flag : '+'};
+    written.id = load.has_body ? write_send(out, leg, chunk, body) : write_bodiless(out.text(), leg, chunk);
     from.written += body.size();
     load.unsettled += is_last ? 0 : 1;
     load.is_in_parts = load.is_in_parts || !is_last;
-    written.subject = is_last ? pop(from) : from.waiting.front();
+    written.subject = is_last ? pop(from, &out) : from.waiting.front();
     return load.is_signal() ? std::nullopt : std::optional(std::move(written));
 }
 

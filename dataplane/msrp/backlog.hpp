@@ -27,7 +27,7 @@ public:
 
     void push(delivery next);
     // Appends one frame with at most so many bytes of body. Empty for one that nothing waits on.
-    std::optional<transaction> write_next(std::string& out, const message_leg_rules& leg, std::size_t most);
+    std::optional<transaction> write_next(output& out, const message_leg_rules& leg, std::size_t most);
     // Discards the message's further chunks, until it is sent again from its start. False if it does already.
     bool stop(const std::string& message_id);
     void fail_all(status_code status);
@@ -43,7 +43,7 @@ private:
     };
 
     lane& first_lane() { return lanes_[lanes_[0].waiting.empty() ? 1 : 0]; }
-    delivery pop(lane& from);
+    delivery pop(lane& from, output* borrower = nullptr);
     void discard_first(status_code status);
 
     context& shared_;

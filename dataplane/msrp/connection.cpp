@@ -81,6 +81,10 @@ std::string& connection::replies() {
     return outbox_.replies();
 }
 
+bool connection::has_room_for_reports() const {
+    return outbox_.reply_bytes() < 4 * most_unsent_replies;
+}
+
 void connection::settle(const frame_head& response) {
     if (outbox_.settle(response)) {
         wake();
@@ -169,18 +173,18 @@ void connection::resume() {
     }
 }
 
-void connection::produce(std::string& out, std::size_t window) {
+void connection::produce(output& out, std::size_t window) {
     keep_time();
-    thread_local std::string plain;
+    thread_local output plain(false);
     plain.clear();
     // What is still queued stays with its leg, for another connection.
     outbox_.produce(layers_.is_plain() ? out : plain, is_closing() ? 0 : window, listened_, is_listening_);
-    layers_.wrap(plain, out);
+    layers_.wrap(plain.text(), out.text());
     if (is_closing()) {
         layers_.say_goodbye();
-        layers_.wrap({}, out);
+        layers_.wrap({}, out.text());
     }
-    if (!out.empty() && !std::exchange(has_written_, true)) {
+    if (out.size() > 0 && !std::exchange(has_written_, true)) {
         taken_at_ = shared_.now;
     }
 }

@@ -34,6 +34,8 @@ public:
     void remove(leg& gone);
     void schedule(leg& busy);
     std::string& replies();
+    // A party can cause them on another connection than the one that it does not read.
+    [[nodiscard]] bool has_room_for_reports() const;
     // The relay has opened it for this leg, which is bound once the connection is ready.
     void open_for(leg& wanted);
 
@@ -61,7 +63,7 @@ protected:
     void receive(std::string_view bytes);
     // Goes on with what was read before it had to wait.
     void resume();
-    void produce(std::string& out, std::size_t window);
+    void produce(output& out, std::size_t window);
 
     // Lets its legs go, and fails what had no response.
     void finish();

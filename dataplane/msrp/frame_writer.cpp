@@ -50,6 +50,15 @@ void begin_request(std::string& out, std::string_view transaction, std::string_v
            "-", range.last, "/", range.total, "\r\n");
 }
 
+void begin_send(std::string& out, std::string_view transaction, const message_leg_rules& leg,
+                const outgoing_chunk& chunk, std::size_t size) {
+    const auto& [first, last, total] = chunk.range;
+    const bool is_closed = size <= largest_closed_range && (size > 0 || first == 1);
+    begin_request(out, transaction, " SEND", leg, chunk.message_id,
+                  {first, is_closed ? first + size - 1 : unknown_size, total});
+    out.append(chunk.headers);
+}
+
 void end_frame(std::string& out, std::string_view transaction, char flag) {
     append(out, "-------", transaction, std::string_view(&flag, 1), "\r\n");
 }
@@ -63,25 +72,29 @@ std::optional<transaction_id> parse_transaction(std::string_view text) {
     return is_ours ? std::optional(id) : std::nullopt;
 }
 
-transaction_id write_send(std::string& out, const message_leg_rules& leg, const outgoing_chunk& chunk) {
+transaction_id write_send(output& out, const message_leg_rules& leg, const outgoing_chunk& chunk,
+                          std::string_view body) {
     const auto id = random_number<transaction_id>();
     const transaction_text transaction(id);
-    const auto size = chunk.body.value_or("").size();
-    const bool is_closed = size <= largest_closed_range && (size > 0 || chunk.range.first == 1);
-    begin_request(
-        out, transaction, " SEND", leg, chunk.message_id,
-        {chunk.range.first, is_closed ? chunk.range.first + size - 1 : unknown_size, chunk.range.total});
-    out.append(chunk.headers);
-    if (chunk.body) {
-        append(out, "\r\n", *chunk.body, "\r\n");
-    }
+    begin_send(out.text(), transaction, leg, chunk, body.size());
+    out.text().append("\r\n");
+    out.add_body(body);
+    out.text().append("\r\n");
+    end_frame(out.text(), transaction, chunk.flag);
+    return id;
+}
+
+transaction_id write_bodiless(std::string& out, const message_leg_rules& leg, const outgoing_chunk& chunk) {
+    const auto id = random_number<transaction_id>();
+    const transaction_text transaction(id);
+    begin_send(out, transaction, leg, chunk, 0);
     end_frame(out, transaction, chunk.flag);
     return id;
 }
 
 void write_greeting(std::string& out, const message_leg_rules& leg) {
     const transaction_text message_id(random_number<transaction_id>());
-    write_send(out, leg, {.message_id = message_id, .range = {.total = 0}});
+    write_bodiless(out, leg, {.message_id = message_id, .range = {.total = 0}});
 }
 
 void write_report(std::string& out, const message_leg_rules& leg, std::string_view message_id,

@@ -7,6 +7,7 @@
 
 #include "common/message_rules.hpp"
 #include "dataplane/msrp/frame_head.hpp"
+#include "dataplane/msrp/output.hpp"
 
 // Each function appends one frame. Requests go from the path that a leg's party was shown to its own.
 namespace mcrelay::dataplane::msrp {
@@ -23,12 +24,13 @@ struct outgoing_chunk {
     byte_range range;
     // Whole lines, with Content-Type last.
     std::string_view headers;
-    // Empty for a request without one, which is not the same as an empty body.
-    std::optional<std::string_view> body;
     char flag = '$';
 };
 
-transaction_id write_send(std::string& out, const message_leg_rules& leg, const outgoing_chunk& chunk);
+transaction_id write_send(output& out, const message_leg_rules& leg, const outgoing_chunk& chunk,
+                          std::string_view body);
+// Without a body, which is not the same as with an empty one.
+transaction_id write_bodiless(std::string& out, const message_leg_rules& leg, const outgoing_chunk& chunk);
 // The SEND without content that binds a connection.
 void write_greeting(std::string& out, const message_leg_rules& leg);
 void write_report(std::string& out, const message_leg_rules& leg, std::string_view message_id,

@@ -12,6 +12,8 @@ namespace {
 
 constexpr std::size_t most_guests = 8;
 constexpr std::size_t most_cut_off = 64;
+// Kamailio loses a chunk that does not fit its read buffer.
+constexpr std::size_t largest_for_a_relay = 8000;
 constexpr std::chrono::seconds between_attempts{1};
 
 }  // namespace
@@ -21,7 +23,8 @@ leg::leg(context& shared, session_id owner, message_leg_rules rules)
       owner_(owner),
       rules_(std::move(rules)),
       waiting_(shared),
-      eager_until_(shared.now + shared.settings.timeout) {}
+      eager_until_(shared.now + shared.settings.timeout),
+      is_behind_relay_(first_uri(rules_.party_path) != rules_.party_path) {}
 
 leg::~leg() {
     is_pre_established = false;
@@ -39,6 +42,7 @@ void leg::restate(message_leg_rules rules) {
         eager_until_ = shared_.now + shared_.settings.timeout;
     }
     rules_ = std::move(rules);
+    is_behind_relay_ = first_uri(rules_.party_path) != rules_.party_path;
     if (is_new) {
         release_all();
     }
@@ -59,8 +63,8 @@ bool leg::admit(connection& wire) {
         move_to(wire);
         return true;
     }
-    const bool is_behind_relay = first_uri(rules_.party_path) != rules_.party_path;
-    if (is_behind_relay && wire.remote().address == home_->remote().address && guests_.size() < most_guests) {
+    if (is_behind_relay_ && wire.remote().address == home_->remote().address &&
+        guests_.size() < most_guests) {
         guests_.push_back(&wire);
         wire.add(*this);
         return true;
@@ -98,9 +102,15 @@ void leg::release(connection& wire) {
     if (home_ != &wire) {
         return;
     }
+    if (!guests_.empty()) {
+        home_ = guests_.back();
+        guests_.pop_back();
+        home_->schedule(*this);
+        return;
+    }
     home_ = nullptr;
     announce(event_type::leg_disconnected);
-    if (seat && guests_.empty()) {
+    if (seat) {
         seat->host->abort_messages_of(*seat);
     }
 }
@@ -125,8 +135,9 @@ void leg::push(delivery next) {
     }
 }
 
-std::optional<transaction> leg::write_next(std::string& out, std::size_t most) {
-    auto written = waiting_.write_next(out, rules_, most);
+std::optional<transaction> leg::write_next(output& out, std::size_t most) {
+    auto written =
+        waiting_.write_next(out, rules_, is_behind_relay_ ? std::min(most, largest_for_a_relay) : most);
     progress_at_ = shared_.now;
     relieve();
     return written;
@@ -134,8 +145,8 @@ std::optional<transaction> leg::write_next(std::string& out, std::size_t most) {
 
 void leg::stop(const parcel& lost, bool tells_party) {
     if (waiting_.stop(lost.message_id) && tells_party && home_ != nullptr) {
-        write_send(home_->replies(), rules_,
-                   {.message_id = lost.message_id, .range = lost.range, .flag = '#'});
+        write_bodiless(home_->replies(), rules_,
+                       {.message_id = lost.message_id, .range = lost.range, .flag = '#'});
     }
 }
 
@@ -154,7 +165,7 @@ void leg::relieve() {
 }
 
 void leg::report(std::string_view message_id, const byte_range& range, status_code status) {
-    if (home_ != nullptr) {
+    if (home_ != nullptr && home_->has_room_for_reports()) {
         write_report(home_->replies(), rules_, message_id, range, status);
     }
 }

@@ -38,7 +38,7 @@ public:
     void release_all();
 
     void push(delivery next);
-    std::optional<transaction> write_next(std::string& out, std::size_t most);
+    std::optional<transaction> write_next(output& out, std::size_t most);
     void report(std::string_view message_id, const byte_range& range, status_code status);
     // No more of this parcel's message goes to the party.
     void stop(const parcel& lost, bool tells_party);
@@ -82,6 +82,7 @@ private:
     instant next_attempt_;
     // Until then the relay connects even with nothing to send, since the party may have.
     instant eager_until_;
+    bool is_behind_relay_;
     bool is_congested_ = false;
     // The roles have changed, so the party may connect anew.
     bool may_move_ = false;

@@ -30,9 +30,9 @@ void outbox::unschedule(leg& gone) {
     }
 }
 
-void outbox::produce(std::string& out, std::size_t window, instant listened, bool is_listening) {
+void outbox::produce(output& out, std::size_t window, instant listened, bool is_listening) {
     const auto start = out.size();
-    out.append(replies_);
+    out.text().append(replies_);
     replies_.clear();
     if (replies_.capacity() > 1024) {
         replies_.shrink_to_fit();

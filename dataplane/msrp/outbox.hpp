@@ -21,7 +21,7 @@ public:
     void unschedule(leg& gone);
 
     // Appends about `window` bytes, if there are any.
-    void produce(std::string& out, std::size_t window, instant listened, bool is_listening);
+    void produce(output& out, std::size_t window, instant listened, bool is_listening);
     // True if chunks were waiting for this response.
     bool settle(const frame_head& response);
     // True if any has timed out.

@@ -81,6 +81,7 @@ private:
     using open_messages = std::map<std::string, open_message, std::less<>>;
 
     void seat(const std::shared_ptr<member>& joined, leg* link);
+    void cut_short(member& receiver);
     void unseat(member& leaver);
 
     std::optional<refusal> judge(const member& sender, const open_message& message, byte_count size,

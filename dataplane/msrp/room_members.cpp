@@ -32,6 +32,9 @@ void room::restate(const room_rules& rules, const session_terms& terms, const le
     std::set<const member*> leavers;
     for (const auto& present : members_) {
         if (const auto kept = wanted.extract(present->rules.id)) {
+            if (present->rules.may_receive != kept.mapped()->may_receive) {
+                cut_short(*present);
+            }
             const auto earlier = std::exchange(present->rules, *kept.mapped());
             if (present->drop && present->rules.admission != earlier.admission) {
                 seat(present, leg_of(present->rules));
@@ -76,6 +79,16 @@ void room::seat(const std::shared_ptr<member>& joined, leg* link) {
     }
 }
 
+// It will not get the rest of the messages that have begun.
+void room::cut_short(member& receiver) {
+    for (const auto& [id, message] : open_) {
+        if (!message.is_stopped && message.passed > 0 && receives(receiver, message)) {
+            receiver.link->push({abort_of(id, message), receiver.link->seat});
+        }
+    }
+    receiver.joined_after = message_count_;
+}
+
 void room::unseat(member& leaver) {
     abort_messages_of(leaver);
     std::erase_if(open_, [&](const auto& entry) {
@@ -84,14 +97,8 @@ void room::unseat(member& leaver) {
         }
         return entry.second.sender == &leaver;
     });
+    cut_short(leaver);
     if (leg* link = std::exchange(leaver.link, nullptr)) {
-        // It will not get the rest of these, and its leg may go on to another communication.
-        for (const auto& [id, message] : open_) {
-            if (!message.is_stopped && message.passed > 0 && leaver.rules.may_receive &&
-                leaver.joined_after < message.number) {
-                link->push({abort_of(id, message), link->seat});
-            }
-        }
         link->seat.reset();
     }
     leaver.host = nullptr;

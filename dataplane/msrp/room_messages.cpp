@@ -65,7 +65,7 @@ std::optional<refusal> room::judge(const member& sender, const open_message& mes
     if (!admitted) {
         return refusal::volume_limit;
     }
-    policer.take(from, std::max(size, least_policed_size), shared_.now);
+
     meter.packets_from[from].fetch_add(1, std::memory_order_relaxed);
     return std::nullopt;
 }
@@ -101,7 +101,7 @@ std::optional<refused> room::forward(member& sender, const frame_head& head, chu
         open_.erase(std::exchange(entry, open_.end()));
     }
     const bool is_new = entry == open_.end();
-    if (size == 0 && head.content_type.empty() && (is_new || !ends)) {
+    if (size == 0 && (!ends || (is_new && head.content_type.empty()))) {
         return std::nullopt;
     }
     if (is_new && first > 1 && sender.link->is_cut_off(head.message_id)) {
@@ -143,6 +143,9 @@ std::optional<refused> room::forward(member& sender, const frame_head& head, chu
     load->flag = ends ? piece.flag : '+';
     load->is_in_parts = first > 1 || !ends;
     load->body = std::move(piece.body);
+    // Headers cost no volume, but must not escape the rate.
+    terms_.metered->policer.take(sender.rules.role,
+                                 std::max({size, load->headers.size(), least_policed_size}), shared_.now);
     sender.usage.sent_bytes += size;
     shared_.counters.bytes += size;
     if (piece.flag == '$') {

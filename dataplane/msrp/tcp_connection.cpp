@@ -21,6 +21,27 @@ bool is_only_busy() {
     return errno == EAGAIN;
 }
 
+ssize_t send_parts(int socket, const output& out) {
+    thread_local std::vector<iovec> parts;
+    parts.clear();
+    out.for_each_part(
+        [](std::string_view part) { parts.push_back({const_cast<char*>(part.data()), part.size()}); });
+    const msghdr message{.msg_iov = parts.data(), .msg_iovlen = parts.size()};
+    return parts.size() == 1 ? send(socket, parts[0].iov_base, parts[0].iov_len, MSG_NOSIGNAL)
+                             : sendmsg(socket, &message, MSG_NOSIGNAL);
+}
+
+std::string bytes_after(std::size_t skipped, const output& out) {
+    std::string rest;
+    rest.reserve(out.size() - skipped);
+    out.for_each_part([&](std::string_view part) {
+        const auto gone = std::min(skipped, part.size());
+        rest.append(part.substr(gone));
+        skipped -= gone;
+    });
+    return rest;
+}
+
 }  // namespace
 
 tcp_connection::tcp_connection(const surroundings& world, file_descriptor socket, const ip_endpoint& remote,
@@ -89,23 +110,24 @@ void tcp_connection::read() {
     is_readable_ = has_hung_up_ || size == static_cast<ssize_t>(most);
     if (size > 0) {
         receive({buffer.data(), static_cast<std::size_t>(size)});
-    } else if (size == 0 || !is_only_busy()) {
+    } else if (size == 0 || has_hung_up_ || !is_only_busy()) {
         close(close_reason::hung_up);
     }
 }
 
 void tcp_connection::write() {
-    thread_local std::string fresh;
-    fresh.clear();
+    thread_local output out(true);
+    out.clear();
     const bool is_retry = !unsent_.empty();
-    if (!is_retry) {
-        produce(fresh, is_broken_ ? 0 : window_);
+    if (is_retry) {
+        out.add_body(unsent_);
+    } else {
+        produce(out, is_broken_ ? 0 : window_);
     }
-    const std::string_view bytes = is_retry ? unsent_ : fresh;
-    if (bytes.empty() || is_broken_) {
+    if (out.size() == 0 || is_broken_) {
         return;
     }
-    const auto result = send(socket_.get(), bytes.data(), bytes.size(), MSG_NOSIGNAL);
+    const auto result = send_parts(socket_.get(), out);
     if (result < 0 && !is_only_busy()) {
         // What the peer sent before it went, its responses above all, can still be read. That ends it.
         is_readable_ = has_hung_up_ = is_broken_ = true;
@@ -114,10 +136,10 @@ void tcp_connection::write() {
         return;
     }
     const auto sent = static_cast<std::size_t>(std::max<ssize_t>(result, 0));
-    const bool was_full = bytes.size() >= window_;
+    const bool was_full = out.size() >= window_;
     sent_ += sent;
-    is_writable_ = sent == bytes.size();
-    std::string(bytes.substr(sent)).swap(unsent_);
+    is_writable_ = sent == out.size();
+    bytes_after(sent, out).swap(unsent_);
     if (!is_retry && (was_full || !is_writable_)) {
         window_ = std::clamp(is_writable_ ? window_ * 2 : window_ / 2, smallest_window, largest_window);
     }
