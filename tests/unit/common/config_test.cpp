@@ -69,6 +69,7 @@ TEST(Config, ReadsEveryOtherKey) {
         log_level = "Debug"
         media = { port_range = [1024, 65535], port_policy = "ZERO", latching = "signalling-address" }
         timeouts = { offer = 1, idle = "unlimited", blocked = 0, reuse = "PT2S" }
+        msrp.port = 1023
         metrics.listen = "[::1]:9464"
         ng.listen = "127.0.0.1:2223"
         [dataplane]
@@ -97,7 +98,84 @@ TEST(Config, ReadsEveryOtherKey) {
     EXPECT_THAT(read.limits, testing::FieldsAre(session_limits{1000, {0, 2}, 3000, 4, 5000, {6, 7}}, 100));
     EXPECT_THAT(read.timeouts, testing::FieldsAre(1000, unlimited, 0, 2000));
     EXPECT_EQ(read.metrics_listen, ip_endpoint::parse("[::1]:9464"));
-    EXPECT_EQ(read.ng_listen, ip_endpoint::parse("127.0.0.1:2223"));
+    EXPECT_EQ(read.ng.listen, ip_endpoint::parse("127.0.0.1:2223"));
+}
+
+TEST(Config, ReadsTheMessageRelaysKeys) {
+    const auto read = parse(R"(
+        [msrp]
+        port = 65535
+        addresses = ["127.0.0.1", "2001:db8::7"]
+        allow_local_peers = true
+        certificate = "own.pem"
+        private_key = "key.pem"
+        ca = "ca.pem"
+        bind_timeout = "100ms"
+        timeout = "1h"
+        member_backlog = "1GiB"
+        max_connections = 1
+        packets_per_second = 2
+    )" + interface());
+    EXPECT_THAT(
+        read.msrp,
+        testing::FieldsAre(
+            65535, ElementsAre(*ip_address::parse("127.0.0.1"), *ip_address::parse("2001:db8::7")), true,
+            "own.pem", "key.pem", "ca.pem", milliseconds(100), milliseconds(3'600'000), 1U << 30U, 1, 2));
+    EXPECT_EQ(parse("msrp.certificate = 'both.pem'\n" + interface()).msrp.private_key, "both.pem");
+}
+
+TEST(Config, ChecksTheMessageRelaysKeys) {
+    expect_error("msrp.port = 0", 1, "from 1 to 65535");
+    expect_error("msrp.addresses = ['224.0.0.1']", 1, "one unicast address of each family");
+    expect_error("msrp.addresses = ['192.0.2.7',\n'192.0.2.8']", 2, "one unicast address of each family");
+    expect_error("msrp.private_key = 'key.pem'", 1, "add msrp.certificate");
+    expect_error("msrp.timeout = '99ms'", 1, "from 100ms to 1h");
+    expect_error("msrp.bind_timeout = 'unlimited'", 1, "from 100ms to 1h");
+    expect_error("msrp.member_backlog = 999_999", 1, "from 1MB to 1GiB");
+    expect_error("msrp.max_connections = 0", 1, "from 1 to 1000000");
+
+    const std::string range = "media.port_range = [2000, 2855]\n";
+    expect_error(range, 1, "msrp.port 2855 is inside media.port_range");
+    expect_error(range + "msrp.port = 2000", 2, "msrp.port 2000 is inside media.port_range");
+    EXPECT_NO_THROW(parse(range + "msrp.addresses = ['192.0.2.7']\n" + interface()));
+}
+
+TEST(Config, AClassStartsFromTheCommonLimitsAndItsOwnDscp) {
+    const auto read = parse(R"(
+        limits = { max_bytes = 1, max_time = 2 }
+        [priority]
+        trust = ["mcdata-info", "resource-priority"]
+        emergency_values = ["mcpttp.15", " esnet.1 "]
+        emergency_reserve = 3
+        preempt = true
+        normal.dscp = 0
+        emergency = { max_bytes = "unlimited", max_rate = 4 }
+    )" + interface());
+    using testing::FieldsAre;
+    using testing::IsEmpty;
+    EXPECT_THAT(read.priority, FieldsAre(ElementsAre(FieldsAre(0, read.limits.defaults, IsEmpty()),
+                                                     FieldsAre(34, std::nullopt, IsEmpty()),
+                                                     FieldsAre(46, session_limits{.time_ms = 2000, .rate = 4},
+                                                               ElementsAre("mcpttp.15", "esnet.1"))),
+                                         3, true, true, true));
+    EXPECT_EQ(read.limits_for(priority_class::imminent_peril), read.limits.defaults);
+}
+
+TEST(Config, ChecksThePriorityAndNgKeys) {
+    expect_error("priority.trust = ['everyone']", 1, R"("resource-priority" or "mcdata-info")");
+    expect_error("priority.trust = ['resource-priority']", 1, "add priority.emergency_values");
+    expect_error("priority.emergency_values = ['15']", 1, "Resource-Priority values");
+    expect_error("priority.imminent_peril_values = ['a.1,b.2']", 1, "Resource-Priority values");
+    expect_error("dataplane.max_sessions = 5\npriority.emergency_reserve = 6", 2, "from 0 to 5");
+    expect_error("[priority.emergency]\ndscp = 64", 2,
+                 "priority.emergency.dscp must be a whole number from 0 to 63");
+    expect_error("[priority.emergency]\nmax_byte = 1", 2, "max_bytes");
+    expect_error("[priority.imminent-peril]", 1, "imminent_peril");
+    expect_error("priority.emergency = 46", 1, "[priority.emergency]");
+
+    expect_error("ng.listen = '0.0.0.0:2223'", 1, "needs ng.allow");
+    expect_error("ng.allow = ['sip.example.org']", 1, "ng.allow");
+    expect_error("ng.socket = '" + std::string(108, 's') + "'", 1, "at most 107 bytes");
 }
 
 TEST(Config, ALimitForOneDirectionLeavesTheOtherUnlimited) {

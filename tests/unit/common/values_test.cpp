@@ -2,6 +2,7 @@
 
 #include "common/address.hpp"
 #include "common/error.hpp"
+#include "common/msrp_uri.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 
@@ -172,6 +173,39 @@ TEST(Text, TrimsComparesAndParses) {
     for (const auto* text : {"", "256", "-1", "+1", " 1", "1 "}) {
         EXPECT_FALSE(parse_decimal<std::uint8_t>(text)) << text;
     }
+}
+
+TEST(MsrpUri, IsTakenApart) {
+    using testing::FieldsAre;
+    using testing::Optional;
+    EXPECT_THAT(msrp_uri::parse("MSRPS://u;x@[2001:db8::1]:65535/a/b+=;tcp;p=1"),
+                Optional(FieldsAre(true, "2001:db8::1", 65535, "a/b+=", "tcp")));
+    EXPECT_THAT(msrp_uri::parse("msrp://[::1]/a@b;ws"),
+                Optional(FieldsAre(false, "::1", std::nullopt, "a@b", "ws")));
+    EXPECT_THAT(msrp_uri::parse("msrp://relay.example:9;tcp"),
+                Optional(FieldsAre(false, "relay.example", 9, "", "tcp")));
+    for (const auto* text :
+         {"", "msrp:", "sip://a/1;tcp", "msrp:/a/1;tcp", "msrp://a/1", "msrp://a/1;", "msrp:///1;tcp",
+          "msrp://a:/1;tcp", "msrp://a:65536/1;tcp", "msrp://::1:9/1;tcp", "msrp://[::1/1;tcp",
+          "msrp://[]/1;tcp", "msrp://a/1 2;tcp", "msrp://a/1;tcp\r\n", "msrp://caf\xe9/1;tcp"}) {
+        EXPECT_FALSE(msrp_uri::parse(text)) << text;
+    }
+    EXPECT_EQ(make_msrp_uri(true, *ip_endpoint::parse("[::1]:9"), "s"), "msrps://[::1]:9/s;tcp");
+}
+
+TEST(MsrpUri, PathsAreComparedByMeaning) {
+    const auto* path = "msrp://a.example:9/Id;tcp msrp://[2001:db8::1]:9/2;tcp";
+    EXPECT_TRUE(is_same_path(path, "MSRP://user@%41.Example:9/Id;TCP;p=1 \t msrp://[2001:DB8:0::1]:9/2;tcp"));
+    EXPECT_FALSE(is_same_path(path, first_uri(path)));
+    EXPECT_FALSE(is_same_path("", path));
+    for (const auto* other :
+         {"msrps://a.example:9/Id;tcp", "msrp://b.example:9/Id;tcp", "msrp://a.example/Id;tcp",
+          "msrp://a.example:9/id;tcp", "msrp://a.example:9/Id;ws", "msrp://a.example%:9/Id;tcp", "junk"}) {
+        EXPECT_FALSE(is_same_path(first_uri(path), other)) << other;
+    }
+    EXPECT_EQ(last_uri(path), "msrp://[2001:db8::1]:9/2;tcp");
+    EXPECT_EQ(session_of(path), "Id");
+    EXPECT_EQ(session_of("junk"), "");
 }
 
 }  // namespace

@@ -56,6 +56,35 @@ TEST(volume, usage_may_equal_the_limit_and_never_passes_it) {
     }
 }
 
+TEST(volume, a_part_is_counted_only_if_its_whole_fits) {
+    struct row {
+        side from;
+        byte_count size, whole;
+        bool passes;
+        limit_set reached;
+    };
+    // 100 bytes are used, by the caller.
+    for (const auto& [from, size, whole, passes, reached] :
+         {row{callee, 10, 900, true, 0},
+          {callee, 10, 901, false, total},
+          {callee, 0, 901, false, total},
+          {callee, 900, 0, true, total},
+          {callee, 901, 10, false, total},
+          {callee, 10, largest_volume, false, total},
+          {caller, 10, 400, true, 0},
+          {caller, 10, 401, false, bit_of(limit_kind::volume_from_caller)}}) {
+        SCOPED_TRACE(fmt::format("{} of {}", size, whole));
+        volume_meter meter;
+        meter.set_limits({.bytes = 1000, .bytes_from = {500, unlimited}}, warn_percent);
+        admitted(meter, caller, 1, 100);
+        const auto result = meter.admit_part(from, size, whole, warn_percent);
+        EXPECT_EQ(result.admitted, passes);
+        EXPECT_EQ(result.crossed, reached != 0);
+        EXPECT_EQ(used(meter), passes ? 100 + size : 100);
+        EXPECT_EQ(meter.read().marks.reached, reached);
+    }
+}
+
 TEST(volume, a_direction_at_its_limit_leaves_the_other_open) {
     volume_meter meter;
     meter.set_limits({.bytes = 1000, .bytes_from = {300, unlimited}}, warn_percent);

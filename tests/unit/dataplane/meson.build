@@ -5,13 +5,26 @@ test(
     'limits_test.cpp',
     'rule_table_test.cpp',
     'tcp_test.cpp',
-    # These tests need DPDK's headers, but none of its libraries.
-    objects: fast_path_library.extract_objects(
-      'pipeline/rule_table.cpp',
-      'pipeline/splice_connection.cpp',
-      'port/table_memory.cpp',
-    ),
-    dependencies: [limits, dpdk.partial_dependency(compile_args: true, includes: true), threads, gtest],
+    link_with: tables_library,
+    dependencies: [limits, dpdk_headers, threads, gtest],
+    override_options: unit_options,
+  ),
+)
+
+test(
+  'msrp',
+  executable(
+    'msrp-test',
+    'msrp/frames_test.cpp',
+    'msrp/ice_test.cpp',
+    'msrp/tls_test.cpp',
+    dependencies: [
+      msrp,
+      daemon,
+      dependency('libre', include_type: 'system'),
+      dependency('openssl', include_type: 'system'),
+      gtest,
+    ],
     override_options: unit_options,
   ),
 )

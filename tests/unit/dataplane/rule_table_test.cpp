@@ -1,11 +1,15 @@
 #include "dataplane/pipeline/rule_table.hpp"
 
+#include <algorithm>
 #include <atomic>
 #include <map>
+#include <numeric>
 #include <random>
 #include <thread>
 
 #include <gtest/gtest.h>
+
+#include "dataplane/pipeline/urgent_frames.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -86,6 +90,36 @@ TEST_F(rules, a_reader_never_misses_a_key_while_its_neighbours_change) {
         put(steady);
     }
     EXPECT_EQ(misses, 0);
+}
+
+// Only their addresses are used.
+std::vector<rte_mbuf*> addresses_in(std::vector<rte_mbuf>& frames) {
+    std::vector<rte_mbuf*> addresses(frames.size());
+    std::iota(addresses.begin(), addresses.end(), frames.data());
+    return addresses;
+}
+
+TEST(urgent_frames, keep_their_order_round_the_end_and_are_taken_all_or_none) {
+    constexpr auto capacity = urgent_frames::capacity;
+    std::vector<rte_mbuf> storage(capacity + 10);
+    const auto frames = addresses_in(storage);
+    const std::span all(frames);
+    urgent_frames waiting;
+    EXPECT_TRUE(waiting.front(32).empty());
+    ASSERT_TRUE(waiting.push(all.first(capacity - 1)));
+    EXPECT_FALSE(waiting.push(all.last(2)));
+    waiting.pop(10);
+    ASSERT_TRUE(waiting.push(all.last(11)));
+    EXPECT_FALSE(waiting.push(all.last(1)));
+
+    std::vector<rte_mbuf*> left;
+    while (!waiting.empty()) {
+        const auto next = waiting.front(32);
+        ASSERT_TRUE(!next.empty() && next.size() <= 32);
+        left.insert(left.end(), next.begin(), next.end());
+        waiting.pop(next.size());
+    }
+    EXPECT_TRUE(std::ranges::equal(left, all.last(capacity)));
 }
 
 }  // namespace

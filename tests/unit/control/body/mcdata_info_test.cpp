@@ -136,5 +136,38 @@ TEST(mcdata_info, refusals_name_the_line) {
         });
 }
 
+TEST(mcdata_info, indicators_are_read_plain_or_wrapped_and_only_in_their_place) {
+    const std::string emergency = "<emergency-ind>true</emergency-ind>";
+    const auto saying = [&](const std::string& text) { return in_params(replaced(emergency, "true", text)); };
+    const std::initializer_list<std::pair<std::string, std::optional<bool>>> cases{
+        {saying("true"), true},
+        {saying("\r\n <mcdataBoolean> 1 </mcdataBoolean>\r\n"), true},
+        {saying("T<!-- x --><![CDATA[ru]]>&#x65;"), true},
+        {saying("false"), false},
+        {saying("<mcdataBoolean>0</mcdataBoolean>"), false},
+        {saying("yes"), {}},
+        {saying(""), {}},
+        {prefixed(saying("true")), true},
+        {in_extension(emergency), true},
+        {in_params("<anyExt>" + key("7") + "</anyExt>" + emergency), true},
+        {in_params("<other>" + emergency + "</other>"), {}},
+        {in_params("<!--" + emergency + "-->"), {}},
+        {root + emergency + "</mcdatainfo>", {}},
+    };
+    for (const auto& [document, expected] : cases) {
+        EXPECT_EQ(message(document, info_type).contents().info.value().is_emergency, expected) << document;
+    }
+
+    const message others(
+        in_params("<request-type> group-sds </request-type><imminentperil-ind>0</imminentperil-ind>"
+                  "<anyExt><pre-established-session-ind>1</pre-established-session-ind></anyExt>"),
+        info_type);
+    const auto info = others.contents().info.value();
+    EXPECT_EQ(info.request_type, "group-sds");
+    EXPECT_EQ(info.is_imminent_peril, false);
+    EXPECT_EQ(info.is_pre_established, true);
+    EXPECT_EQ(info.is_emergency, std::nullopt);
+}
+
 }  // namespace
 }  // namespace mcrelay::body

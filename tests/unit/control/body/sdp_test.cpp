@@ -1,6 +1,8 @@
 #include <array>
+#include <limits>
 
 #include "control/body/ip_literal.hpp"
+#include "control/body/own_sdp.hpp"
 #include "tests/unit/control/body/support.hpp"
 
 namespace mcrelay::body {
@@ -199,6 +201,108 @@ TEST(sdp, addresses_are_told_from_hashes_and_versions) {
     for (const auto* text : {"", "1.2.3", "1.2.3.400", "1.2 3.4", "12:30:00", "std::string",
                              "hash:sha-256:72:24:5F:E8:65:3D:DA:F3:71:36"}) {
         EXPECT_FALSE(holds_ip_literal(text)) << text;
+    }
+}
+
+msrp_details details_of(const std::string& attributes, const std::string& of_session = "") {
+    return message(at_author + of_session + chat + attributes + "\n", "").contents().media.at(0).msrp;
+}
+
+TEST(sdp, the_size_of_a_transfer_is_the_part_of_the_file_in_its_range) {
+    const std::string ranged = "size:100\na=file-range:";
+    const std::initializer_list<std::pair<std::string, std::optional<std::uint64_t>>> cases{
+        {"size:0", 0},
+        {R"(name:"a b.png" type:image/png SIZE:4294967296 hash:sha-1:00)", 4294967296},
+        {R"(name:"a size:1 b" size:100)", 100},
+        {R"(name:"a size:1 b")", {}},
+        {"size:99999999999999999999", std::numeric_limits<std::uint64_t>::max() - 1},
+        {"size:-1", {}},
+        {"size:", {}},
+        {"size:100\na=file-selector:size:1", 100},
+        {ranged + "11-20", 10},
+        {ranged + "91-*", 10},
+        {ranged + "100-100", 1},
+        {ranged + "0-10", 100},
+        {ranged + "20-11", 100},
+        {ranged + "101-*", 100},
+        {ranged + "junk", 100},
+        {"type:image/png\na=file-range:1-50", 50},
+        {"type:image/png\na=file-range:1-*", {}},
+    };
+    for (const auto& [selector, size] : cases) {
+        EXPECT_EQ(details_of("a=file-selector:" + selector).transfer_size, size) << selector;
+    }
+}
+
+TEST(sdp, a_usable_candidate_is_one_that_can_connect_over_tcp) {
+    for (const auto& [candidate, is_usable] :
+         {std::pair{"1 1 TCP 1 10.0.0.1 9 typ host tcptype active", true},
+          {"x 1 tcp 1 10.0.0.1 9 typ srflx raddr 10.0.0.2 rport 9 TCPTYPE SO generation 0", true},
+          {"1 1 TCP 1 10.0.0.1 9 typ host tcptype active\na=candidate:2 1 UDP 1 10.0.0.1 9 typ host", true},
+          {"1 1 TCP 1 10.0.0.1 9 typ host tcptype passive", false},
+          {"1 2 TCP 1 10.0.0.1 9 typ host tcptype active", false},
+          {"1 1 UDP 1 10.0.0.1 9 typ host tcptype active", false},
+          {"1 1 TCP 1 10.0.0.1 9 typ host tcptype", false},
+          {"1", false}}) {
+        EXPECT_EQ(details_of(fmt::format("a=candidate:{}", candidate)).has_usable_candidate, is_usable)
+            << candidate;
+    }
+}
+
+TEST(sdp, a_line_inherits_the_credentials_that_it_does_not_have_itself) {
+    const std::string of_session = "a=ice-lite\na=ice-ufrag:all\na=ice-pwd:secret\na=fingerprint:sha-1 00\n";
+    const auto details =
+        details_of("a=ice-ufrag:own\na=fingerprint:sha-1 01\na=fingerprint:sha-1 02", of_session);
+    EXPECT_TRUE(details.is_ice_lite);
+    EXPECT_EQ(details.ice_name + " " + details.ice_password, "own secret");
+    EXPECT_EQ(details.fingerprints, (std::vector<std::string>{"sha-1 01", "sha-1 02"}));
+    EXPECT_EQ(details_of("a=sendrecv", of_session).fingerprints, std::vector<std::string>{"sha-1 00"});
+}
+
+TEST(sdp, the_relay_s_own_answer_takes_one_line_and_refuses_the_others) {
+    const message offer(at_author + audio + chat +
+                            "a=sendonly\na=accept-types:text/plain\na=file-transfer-id:f1\na=tool:x\n" +
+                            tunnel,
+                        "");
+    const own_line line{.place = {ip("2001:db8::9"), 2855},
+                        .attributes = {"msrps://r/1;tcp", tcp_setup::passive, "sha-256 0A", true},
+                        .tls = true,
+                        .ice_name = "name",
+                        .ice_password = "secret",
+                        .session = 7,
+                        .version = 2};
+    EXPECT_EQ(compose_answer(offer.contents(), 1, line), crlf(R"(v=0
+o=- 7 2 IN IP6 2001:db8::9
+s=-
+c=IN IP6 2001:db8::9
+t=0 0
+a=ice-lite
+m=audio 0 RTP/AVP 0
+m=message 2855 TCP/TLS/MSRP *
+a=recvonly
+a=accept-types:text/plain
+a=file-transfer-id:f1
+a=path:msrps://r/1;tcp
+a=setup:passive
+a=fingerprint:sha-256 0A
+a=msrp-cema
+a=ice-ufrag:name
+a=ice-pwd:secret
+a=candidate:1 1 TCP 2124414975 2001:db8::9 2855 typ host tcptype passive
+m=application 0 udp MCDATA
+)"));
+}
+
+TEST(sdp, the_relay_s_own_bodies_read_back) {
+    const own_line line{.place = {ip("192.0.2.9"), 2855}, .attributes = {.path = "msrp://r/1;tcp"}};
+    EXPECT_EQ(summary(compose_offer(line)), "[msrp 192.0.2.9 2855 actpassmsrp://r/1;tcp]");
+    for (const auto& [offered, answered] : {std::pair{"sendrecv", ""},
+                                            {"sendonly", " mute"},
+                                            {"recvonly", " deaf"},
+                                            {"inactive", " mute deaf"}}) {
+        const message offer(fmt::format("{}{}a={}\n", at_author, chat, offered), "");
+        EXPECT_EQ(summary(compose_answer(offer.contents(), 0, line)),
+                  fmt::format("[msrp 192.0.2.9 2855{} actpassmsrp://r/1;tcp]", answered));
     }
 }
 

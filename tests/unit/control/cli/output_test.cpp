@@ -82,7 +82,7 @@ TEST(SessionText, AnEventIsOneLine) {
     EXPECT_EQ(
         event_line(make<v1::Event>(R"(sequence: 7 type: EVENT_TYPE_LIMIT_NEAR limit: LIMIT_KIND_TIME
                                             session { call_id: "a\nb" used_bytes: 12 used_time_ms: 90000 })")),
-        "7       1970-01-01T00:00:00Z  limit-near     time                a\\x0ab  used 12 B in 1m 30s\n");
+        "7       1970-01-01T00:00:00Z  limit-near        time                a\\x0ab  used 12 B in 1m 30s\n");
 }
 
 TEST(NodeText, StatsListOnlyTheDropsThatHappened) {

@@ -132,9 +132,9 @@ TEST(drafts, that_fail_half_way_leave_no_trace) {
     relay.expect_refusal(error_kind::invalid_input, "not a routable unicast", [&] {
         relay.offer(invite, after_a_good_line(alice, tunnel_line(ip("224.0.0.1"), 5002)));
     });
-    relay.expect_refusal(error_kind::unsupported, "each message", [&] {
-        relay.offer(invite, after_a_good_line(alice, msrp_line(alice, 2855)),
-                    {{.limits = {.message_bytes = 9}}});
+    relay.expect_refusal(error_kind::invalid_input, "needs an a=path", [&] {
+        relay.offer(invite,
+                    after_a_good_line(alice, {.kind = media_kind::msrp, .address = alice, .port = 9}));
     });
 
     relay.offer(invite, after_a_good_line(alice, tunnel_line(alice, 0)));

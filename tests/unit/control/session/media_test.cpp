@@ -1,3 +1,4 @@
+#include "control/session/priority.hpp"
 #include "tests/unit/control/session/support.hpp"
 
 namespace mcrelay::control {
@@ -213,13 +214,33 @@ TEST(msrp, a_reinvite_keeps_the_connection_unless_an_end_of_it_changes) {
     }
 }
 
-TEST(msrp, without_cema_is_not_carried_and_the_operator_is_told) {
+TEST(msrp, without_cema_goes_through_the_message_relay) {
     test_relay relay;
     auto line = msrp_line(alice, 2855);
     line.cema = false;
     const auto offer = relay.offer(invite, sdp({line}));
-    EXPECT_FALSE(offer.edits.media[0]);
-    EXPECT_EQ(offer.notices.size(), 1U);
+    EXPECT_EQ(port_in(offer), relay.settings.msrp.port);
+    const auto path = offer.edits.media[0].value().msrp.value().path;
+    EXPECT_TRUE(path.starts_with("msrp://192.0.2.1:2855/") && path.ends_with(" " + line.path)) << path;
+    EXPECT_TRUE(offer.notices.empty());
+
+    relay.answer(a_to_b, sdp({msrp_line(bob, 7000, body::tcp_setup::passive)}));
+    const auto rules = relay.rules();
+    EXPECT_TRUE(rules.flows.empty());
+    EXPECT_EQ(rules.messages.legs.at(caller).connect_to, std::nullopt);
+    EXPECT_EQ(rules.messages.legs.at(callee).connect_to, (ip_endpoint{bob, 7000}));
+}
+
+TEST(msrp, a_splice_can_be_raised_to_a_class_that_limits_each_message) {
+    auto settings = relay_config();
+    settings.priority.classes[priority_class::emergency].limits = {.bytes = 99, .message_bytes = 9};
+    test_relay relay(settings);
+    relay.connect(sdp({msrp_line(alice, 2855)}), sdp({msrp_line(bob, 7000)}));
+    auto change = relay.book.draft_of(relay.book.only(invite));
+    set_priority(change.next, priority_class::emergency, relay.settings);
+    relay.book.commit(std::move(change));
+    EXPECT_EQ(relay.rules().priority, priority_class::emergency);
+    EXPECT_EQ(relay.rules().limits, session_limits{.bytes = 99});
 }
 
 TEST(chains, named_passes_join_through_the_relays_own_address) {
@@ -284,10 +305,9 @@ TEST(hiding, from_the_offerer_declines_what_the_answerer_would_send_past_the_rel
     const auto offer = relay.offer(
         invite, sdp({msrp_line(alice, 2855), {.address = alice, .port = 4000}, tunnel_line(alice, 5000)}),
         {.offerer = {.hide_topology = true}});
-    EXPECT_EQ(port_in(offer, 0), 0);
+    EXPECT_EQ(port_in(offer, 0), relay.settings.msrp.port);
     EXPECT_EQ(port_in(offer, 1), 0);
     EXPECT_NE(port_in(offer, 2), 0);
-    EXPECT_EQ(offer.notices.size(), 1U);
 }
 
 }  // namespace

@@ -38,7 +38,12 @@ inline media_line tunnel_line(ip_address address, std::uint16_t port) {
 }
 
 inline media_line msrp_line(ip_address address, std::uint16_t port, body::tcp_setup setup = {}) {
-    return {.kind = media_kind::msrp, .address = address, .port = port, .cema = true, .setup = setup};
+    return {.kind = media_kind::msrp,
+            .address = address,
+            .port = port,
+            .cema = true,
+            .setup = setup,
+            .path = "msrp://party/1;tcp"};
 }
 
 inline body::description sdp(std::vector<media_line> lines, std::optional<std::uint32_t> key = {}) {
