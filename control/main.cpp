@@ -10,6 +10,9 @@
 #include "control/ng/server.hpp"
 #include "control/service/relay.hpp"
 
+// Read by jemalloc. Growing by small pages cost a fault for every other session.
+extern "C" const char* const malloc_conf = "thp:always,narenas:1";
+
 namespace mcrelay::control {
 namespace {
 

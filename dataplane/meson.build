@@ -46,6 +46,16 @@ msrp_library = static_library(
 )
 msrp = declare_dependency(link_with: msrp_library, dependencies: limits)
 
+# These need DPDK's headers, but none of its libraries.
+dpdk_headers = dpdk.partial_dependency(compile_args: true, includes: true)
+tables_library = static_library(
+  'tables',
+  'pipeline/rule_table.cpp',
+  'pipeline/splice_connection.cpp',
+  'port/table_memory.cpp',
+  dependencies: [limits, dpdk_headers],
+)
+
 stages_library = static_library(
   'stages',
   'pipeline/check_paths.cpp',
@@ -64,8 +74,6 @@ fast_path_library = static_library(
   'pipeline/grace_periods.cpp',
   'pipeline/reassembly.cpp',
   'pipeline/report_icmp_error.cpp',
-  'pipeline/rule_table.cpp',
-  'pipeline/splice_connection.cpp',
   'pipeline/waiting_room.cpp',
   'pipeline/worker.cpp',
   'port/borrowed_link.cpp',
@@ -79,13 +87,12 @@ fast_path_library = static_library(
   'port/next_hop_table.cpp',
   'port/nic.cpp',
   'port/ring.cpp',
-  'port/table_memory.cpp',
   'sessions/compile_rule.cpp',
   'sessions/leg_paths.cpp',
   'sessions/reset_splice.cpp',
   'sessions/rule_publisher.cpp',
   'sessions/session_table.cpp',
-  link_whole: stages_library,
+  link_whole: [stages_library, tables_library],
   dependencies: [limits, dpdk, libnl, asio],
 )
 fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, msrp, dpdk, libnl, threads])

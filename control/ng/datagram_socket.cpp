@@ -1,5 +1,6 @@
 #include "control/ng/datagram_socket.hpp"
 
+#include <algorithm>
 #include <cerrno>
 #include <cstddef>
 
@@ -65,12 +66,29 @@ std::optional<datagram_socket::datagram> datagram_socket::receive() {
     return received;
 }
 
-void datagram_socket::send(std::string_view bytes, return_path path) const {
-    iovec payload{const_cast<char*>(bytes.data()), bytes.size()};
-    const auto header = header_for(payload, path, path.control_size);
-    if (sendmsg(socket_.get(), &header, 0) < 0) {
-        log::debug("cannot send an ng reply: {}", std::strerror(errno));
+bool datagram_socket::queue(std::string bytes, const return_path& path) {
+    queued_.emplace_back(std::move(bytes), path);
+    return queued_.size() == 1;
+}
+
+void datagram_socket::flush() {
+    std::vector<iovec> payloads;
+    std::vector<mmsghdr> headers;
+    payloads.reserve(queued_.size());
+    headers.reserve(queued_.size());
+    for (auto& [bytes, path] : queued_) {
+        headers.push_back(
+            {header_for(payloads.emplace_back(iovec{bytes.data(), bytes.size()}), path, path.control_size)});
     }
+    for (std::size_t next = 0; next < headers.size();) {
+        const int sent =
+            sendmmsg(socket_.get(), &headers[next], static_cast<unsigned>(headers.size() - next), 0);
+        if (sent < 0) {
+            log::debug("cannot send an ng reply: {}", std::strerror(errno));
+        }
+        next += static_cast<std::size_t>(std::max(sent, 1));
+    }
+    queued_.clear();
 }
 
 }  // namespace mcrelay::control::ng

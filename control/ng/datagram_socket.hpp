@@ -34,10 +34,13 @@ public:
     [[nodiscard]] int descriptor() const { return socket_.get(); }
     std::optional<datagram> receive();
     // One that cannot be sent is lost, and its request will come again.
-    void send(std::string_view bytes, return_path path) const;
+    // Replies leave together, which wakes their reader once. True for the first since the last flush.
+    bool queue(std::string bytes, const return_path& path);
+    void flush();
 
 private:
     file_descriptor socket_;
+    std::vector<std::pair<std::string, return_path>> queued_;
     std::vector<char> buffer_;
 };
 

@@ -6,6 +6,7 @@
 #include <boost/asio/co_spawn.hpp>
 #include <boost/asio/local/stream_protocol.hpp>
 #include <boost/asio/posix/stream_descriptor.hpp>
+#include <boost/asio/post.hpp>
 #include <boost/asio/redirect_error.hpp>
 #include <boost/asio/steady_timer.hpp>
 #include <boost/asio/write.hpp>
@@ -85,12 +86,18 @@ private:
         auto key = fmt::format("{}{:x} {:x} {}", cookie, std::hash<std::string_view>{}(bytes), peer.port,
                                peer.address.to_bytes());
         if (const auto* sent = replies_.find(key, monotonic_clock::now())) {
-            socket_.send(*sent, path);
+            send(*sent, path);
         } else if (in_progress_.insert(key).second) {
             asio::co_spawn(
                 readable_.get_executor(), handler_.serve(std::string(bytes.substr(cookie.size()))),
                 [this, path, key = std::move(key)](const std::exception_ptr& /*thrown*/,
                                                    const std::string& reply) { finish(key, reply, path); });
+        }
+    }
+
+    void send(std::string bytes, const datagram_socket::return_path& path) {
+        if (socket_.queue(std::move(bytes), path)) {
+            asio::post(readable_.get_executor(), [this] { socket_.flush(); });
         }
     }
 
@@ -105,7 +112,7 @@ private:
             const error failure(error_kind::unsupported, "the reply does not fit a datagram; use ng.socket");
             bytes = cookie + error_reply({failure.what(), sip_refusal_for(failure)}, false).encoded();
         }
-        socket_.send(bytes, path);
+        send(bytes, path);
         const auto size = bytes.capacity();
         replies_.put(key, std::move(bytes), size, monotonic_clock::now());
     }

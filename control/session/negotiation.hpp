@@ -21,6 +21,7 @@ struct draft {
     session next;
     reservation held;
     bool is_new = false;
+    bool is_secured = false;
     // Keeps a new session's place while it waits for the dataplane.
     std::shared_ptr<const void> place;
     // Of the relay's certificate, where the request has TLS.

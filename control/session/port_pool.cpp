@@ -5,7 +5,7 @@
 namespace mcrelay::control {
 namespace {
 
-constexpr int random_tries = 16;
+constexpr int random_port_tries = 16;
 
 }  // namespace
 
@@ -59,7 +59,7 @@ std::optional<std::uint16_t> port_pool::search(std::span<const party> avoided,
     const auto has_it = [&](const party& user) {
         return std::ranges::binary_search(ports_of(user), position);
     };
-    for (int attempt = 0; attempt < random_tries; ++attempt) {
+    for (int attempt = 0; attempt < random_port_tries; ++attempt) {
         position = random() % uses_.size();
         if ((uses_[position].*Suits)() && std::ranges::none_of(avoided, has_it)) {
             return port_at(position);
@@ -85,7 +85,7 @@ std::optional<std::uint16_t> port_pool::pick_for_party(const flow_key& pattern,
     const std::array user{party{pattern.remote, pattern.via}};
     // Known parties crowd into the first eighth, which leaves unused ports for offers.
     const auto& taken = ports_of(user[0]);
-    for (int attempt = 0; attempt < random_tries; ++attempt) {
+    for (int attempt = 0; attempt < random_port_tries; ++attempt) {
         const std::size_t position = random() % (uses_.size() / 8 + 1);
         if (uses_[position].is_safe() && !std::ranges::binary_search(taken, position)) {
             return port_at(position);

@@ -234,6 +234,7 @@ void session_book::secure(draft& change) const {
     for (const auto& each : claims_of(change.next, locals_)) {
         change.held.hold(each);
     }
+    change.is_secured = true;
 }
 
 const session& session_book::commit(draft change) {
@@ -241,7 +242,9 @@ const session& session_book::commit(draft change) {
     if (!change.is_new && !records_.contains(id)) {
         fail(error_kind::not_found, "the session of Call-ID {} has just ended", quote(change.next.call_id));
     }
-    secure(change);
+    if (!change.is_secured) {
+        secure(change);
+    }
     change.place.reset();
     on_change_(id);
     return enter(std::move(change.next), change.is_new);

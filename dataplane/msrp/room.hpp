@@ -26,6 +26,8 @@ struct chunk_piece {
     byte_count offset = 0;
     // The end-line's, or 0 if the chunk goes on.
     char flag = 0;
+
+    [[nodiscard]] bool ends_message() const { return flag == '$' || flag == '#'; }
 };
 
 struct refused {
@@ -86,6 +88,9 @@ private:
 
     std::optional<refusal> judge(const member& sender, const open_message& message, byte_count size,
                                  byte_count extent);
+    std::optional<refused> pass_on(member& sender, const frame_head& head, chunk_piece piece,
+                                   open_message& message);
+    void count(member& sender, const parcel& load);
     bool make_room_for(const member& sender);
     std::shared_ptr<parcel> wrap(const member& sender, const frame_head& head,
                                  const open_message& message) const;

@@ -72,27 +72,27 @@ std::optional<refusal> room::judge(const member& sender, const open_message& mes
 
 // Refused messages are remembered only while there is room.
 bool room::make_room_for(const member& sender) {
-    std::size_t count = 0;
+    std::size_t own = 0;
     auto oldest_stopped = open_.end();
     for (auto entry = open_.begin(); entry != open_.end(); ++entry) {
         const auto& message = entry->second;
-        count += message.sender == &sender ? 1 : 0;
+        own += message.sender == &sender ? 1 : 0;
         if (message.sender == &sender && message.is_stopped &&
             (oldest_stopped == open_.end() || message.number < oldest_stopped->second.number)) {
             oldest_stopped = entry;
         }
     }
-    if (count >= most_open_messages && oldest_stopped != open_.end()) {
+    if (own >= most_open_messages && oldest_stopped != open_.end()) {
         open_.erase(oldest_stopped);
-        --count;
+        --own;
     }
-    return count < most_open_messages;
+    return own < most_open_messages;
 }
 
 std::optional<refused> room::forward(member& sender, const frame_head& head, chunk_piece piece) {
     const byte_count size = piece.body.size();
     const byte_count first = head.range.first + piece.offset;
-    const bool ends = piece.flag == '$' || piece.flag == '#';
+    const bool ends = piece.ends_message();
     auto entry = open_.find(head.message_id);
     if (entry != open_.end() && entry->second.sender != &sender) {
         return refused{refusal::too_many_messages};
@@ -114,50 +114,59 @@ std::optional<refused> room::forward(member& sender, const frame_head& head, chu
         }
         entry = open_.emplace(head.message_id, whole).first;
     }
-    open_message& message = entry == open_.end() ? whole : entry->second;
     message_count_ += is_new ? 1 : 0;
-    if (message.is_stopped) {
-        return ends && size == 0 ? std::nullopt : std::optional(refused{refusal::stopped, true});
+    const auto verdict = pass_on(sender, head, piece, entry == open_.end() ? whole : entry->second);
+    if (entry != open_.end() && verdict) {
+        abort(*entry);
+    } else if (entry != open_.end() && ends && !entry->second.is_stopped) {
+        open_.erase(entry);
     }
+    return verdict;
+}
 
-    const auto extent = extent_of(head.range, first + size - 1);
+std::optional<refused> room::pass_on(member& sender, const frame_head& head, chunk_piece piece,
+                                     open_message& message) {
+    const byte_count size = piece.body.size();
+    const byte_count first = head.range.first + piece.offset;
+    const byte_count last = first + size - 1;
+    if (message.is_stopped) {
+        return size == 0 ? std::nullopt : std::optional(refused{refusal::stopped, true});
+    }
+    const auto extent = extent_of(head.range, last);
+    const bool is_whole = first == 1 && piece.ends_message();
     message.next_position = first;
     // The end of a message that has passed costs nothing, even at the limit.
-    const auto reason = size == 0 && !is_new ? std::nullopt : judge(sender, message, size, extent);
-    if (reason) {
-        const bool is_midway = message.passed > 0 || !((ends && first == 1) || is_short_data(head));
-        if (entry != open_.end()) {
-            abort(*entry);
-        }
-        return refused{*reason, is_midway};
+    if (const auto reason =
+            size == 0 && message.passed > 0 ? std::nullopt : judge(sender, message, size, extent)) {
+        return refused{*reason, message.passed > 0 || (!is_whole && !is_short_data(head))};
     }
-
     message.passed += size;
     message.next_position += size;
     message.is_bulk = message.is_bulk || std::max(extent, message.passed) > frame_reader::largest_piece;
-    const byte_count last = first + size - 1;
     message.total = piece.flag == '$' ? last : head.range.total < last ? unknown_size : head.range.total;
+
     auto load = wrap(sender, head, message);
     load->range = {first, last, message.total};
     load->has_body = size > 0 || !head.content_type.empty();
-    load->flag = ends ? piece.flag : '+';
-    load->is_in_parts = first > 1 || !ends;
+    load->flag = piece.ends_message() ? piece.flag : '+';
+    load->is_in_parts = !is_whole;
     load->body = std::move(piece.body);
+    count(sender, *load);
+    fan_out(load, message);
+    return std::nullopt;
+}
+
+void room::count(member& sender, const parcel& load) {
+    const byte_count size = load.body.size();
     // Headers cost no volume, but must not escape the rate.
-    terms_.metered->policer.take(sender.rules.role,
-                                 std::max({size, load->headers.size(), least_policed_size}), shared_.now);
+    terms_.metered->policer.take(sender.rules.role, std::max({size, load.headers.size(), least_policed_size}),
+                                 shared_.now);
     sender.usage.sent_bytes += size;
     shared_.counters.bytes += size;
-    if (piece.flag == '$') {
+    if (load.flag == '$') {
         ++sender.usage.sent_messages;
         ++shared_.counters.messages;
     }
-    const auto sent = message;
-    if (ends && entry != open_.end()) {
-        open_.erase(entry);
-    }
-    fan_out(load, sent);
-    return std::nullopt;
 }
 
 std::shared_ptr<parcel> room::wrap(const member& sender, const frame_head& head,
@@ -188,7 +197,7 @@ void room::fan_out(const std::shared_ptr<parcel>& load, const open_message& mess
         return;
     }
     for (const auto& each : members_) {
-        if (each->link != nullptr && each->link->backlog_cost() > shared_.settings.member_backlog) {
+        if (receives(*each, message) && each->link->backlog_cost() > shared_.settings.member_backlog) {
             give_up_on(*each, member_drop::slow);
         }
     }

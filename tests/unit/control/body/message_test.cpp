@@ -11,8 +11,8 @@ const std::string info =
     "<mcdatainfo><mcdata-Params><anyExt><gre-tunnel-key>7</gre-tunnel-key></anyExt></mcdata-Params></"
     "mcdatainfo>";
 const std::string relayed_info = replaced(info, "7", "905");
-const std::string sdp_type = "Content-Type: application/sdp\r\n";
-const std::string info_type = "Content-Type: application/vnd.3gpp.mcdata-info+xml\r\n";
+const std::string sdp_header = "Content-Type: application/sdp\r\n";
+const std::string info_header = "Content-Type: application/vnd.3gpp.mcdata-info+xml\r\n";
 const std::string invite =
     crlf("INVITE sip:b@example SIP/2.0\nCall-ID: c1@a\nFrom: <sip:a@example>;tag=a1\nTo: <sip:b@example>\n");
 const edits relay{.media = {to("192.0.2.9", 40000)}, .key = key_edit::set, .gre_key = 905};
@@ -54,11 +54,11 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
         {
             laid_out("binary part",
                      [&](const auto& media, const auto& xml) {
-                         return multipart("b", {binary, measured(info_type, xml), measured(sdp_type, media)});
+                         return multipart("b", {binary, measured(info_header, xml), measured(sdp_header, media)});
                      }),
             laid_out("preamble, padding and epilogue",
                      [](const auto& media, const auto&) {
-                         return "c=IN IP4 10.0.0.1\r\n--b \t\r\n" + entity(sdp_type, media) +
+                         return "c=IN IP4 10.0.0.1\r\n--b \t\r\n" + entity(sdp_header, media) +
                                 "--b-- \r\n--b\r\nepilogue";
                      }),
             laid_out("part headers",
@@ -73,28 +73,28 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
             laid_out("zero padding",
                      [](const auto& media, const auto&) {
                          return multipart(
-                             "b", {entity(fmt::format("{}Content-Length: {:05}\r\n", sdp_type, media.size()),
+                             "b", {entity(fmt::format("{}Content-Length: {:05}\r\n", sdp_header, media.size()),
                                           media)});
                      }),
             laid_out("nesting",
                      [](const auto& media, const auto& xml) {
                          return multipart(
-                             "b", {nested("b1", nested("b2", nested("b3", measured(sdp_type, media)))),
-                                   entity(info_type, xml)});
+                             "b", {nested("b1", nested("b2", nested("b3", measured(sdp_header, media)))),
+                                   entity(info_header, xml)});
                      }),
             laid_out("BOM and LF",
                      [](const auto& media, const auto& xml) {
                          return "\xef\xbb\xbf" +
-                                replaced(multipart("b", {entity(sdp_type, media), entity(info_type, xml)}),
+                                replaced(multipart("b", {entity(sdp_header, media), entity(info_header, xml)}),
                                          "\r", "");
                      }),
             laid_out("CR",
                      [](const auto& media, const auto& xml) {
-                         return replaced(multipart("b", {entity(sdp_type, media), entity(info_type, xml)}),
+                         return replaced(multipart("b", {entity(sdp_header, media), entity(info_header, xml)}),
                                          "\n", "");
                      }),
-            {"stale length", multipart("b", {entity(sdp_type + "Content-Length: 999\r\n", sdp)}), relay,
-             multipart("b", {measured(sdp_type, relayed_sdp)})},
+            {"stale length", multipart("b", {entity(sdp_header + "Content-Length: 999\r\n", sdp)}), relay,
+             multipart("b", {measured(sdp_header, relayed_sdp)})},
             {"no SDP", no_media, relay, no_media},
         });
 }
@@ -108,15 +108,15 @@ TEST(multipart, the_boundary_may_be_written_in_any_way) {
         {"multipart/mixed;flag;boundary=b", "b"},
     };
     for (const auto& [type, boundary] : cases) {
-        expect_rewrites(type, {{type, multipart(boundary, {entity(sdp_type, sdp)}), relay,
-                                multipart(boundary, {entity(sdp_type, relayed_sdp)})}});
+        expect_rewrites(type, {{type, multipart(boundary, {entity(sdp_header, sdp)}), relay,
+                                multipart(boundary, {entity(sdp_header, relayed_sdp)})}});
     }
 }
 
 TEST(multipart, no_edit_makes_or_removes_a_delimiter) {
     const std::string key = "<gre-tunnel-key>7</gre-tunnel-key>";
     const auto rewritten = [&](const std::string& in_place_of_key) {
-        const auto part = entity(info_type, replaced(info, key, in_place_of_key));
+        const auto part = entity(info_header, replaced(info, key, in_place_of_key));
         return message(multipart("outer", {nested("inner", part)}), "multipart/mixed;boundary=outer")
             .rewritten({.key = key_edit::remove});
     };
@@ -133,8 +133,8 @@ TEST(multipart, no_edit_makes_or_removes_a_delimiter) {
 }
 
 TEST(multipart, refusals_name_the_line) {
-    const auto sdp_part = entity(sdp_type, sdp);
-    const auto info_part = entity(info_type, info);
+    const auto sdp_part = entity(sdp_header, sdp);
+    const auto info_part = entity(info_header, info);
     expect_refusals(
         "multipart/mixed;boundary=b",
         {
@@ -144,11 +144,11 @@ TEST(multipart, refusals_name_the_line) {
              "line 8: a second mcdata-info part; a body can hold only one"},
             {multipart("b", {info_part, replaced(sdp_part, "5000", "x")}),
              R"(line 10: port "x" is not a number from 0 to 65535)"},
-            {multipart("b", {entity(sdp_type + "Content-Transfer-Encoding: base64\r\n", "dj0w")}),
+            {multipart("b", {entity(sdp_header + "Content-Transfer-Encoding: base64\r\n", "dj0w")}),
              R"(line 3: the SDP has Content-Transfer-Encoding "base64"; decode it first)"},
-            {multipart("b", {entity(info_type + "Content-Encoding: gzip\r\n", "")}),
+            {multipart("b", {entity(info_header + "Content-Encoding: gzip\r\n", "")}),
              R"(line 3: mcdata-info has Content-Encoding "gzip"; decode it first)"},
-            {multipart("b", {sdp_type + sdp}),
+            {multipart("b", {sdp_header + sdp}),
              R"(line 3: "v=0" is not a header; a blank line must come before the content)"},
             {multipart("b", {"Content-Type: sdp"}), R"(line 2: Content-Type "sdp" is malformed)"},
             {"--b\r\n" + sdp_part, R"(line 6: the multipart ends without its closing delimiter "--b--")"},
@@ -189,12 +189,12 @@ TEST(sip, the_length_follows_the_body) {
         "",
         {
             laid_out("SDP",
-                     [](const auto& media, const auto&) { return measured(invite + sdp_type, media); }),
+                     [](const auto& media, const auto&) { return measured(invite + sdp_header, media); }),
             laid_out("no length",
-                     [](const auto& media, const auto&) { return entity(invite + sdp_type, media); }),
+                     [](const auto& media, const auto&) { return entity(invite + sdp_header, media); }),
             laid_out("no type", [](const auto& media, const auto&) { return measured(invite, media); }),
             laid_out("spare line", [](const auto& media,
-                                      const auto&) { return measured(invite + sdp_type, media) + "\r\n"; }),
+                                      const auto&) { return measured(invite + sdp_header, media) + "\r\n"; }),
             laid_out("compact and folded",
                      [](const auto& media, const auto&) {
                          return entity(
@@ -206,7 +206,7 @@ TEST(sip, the_length_follows_the_body) {
                          const auto padded = media + "a=" + std::string(95 - sdp.size(), 'x') + "\r\n";
                          return measured(
                              invite + "Content-Type: multipart/mixed;\r\n boundary=b\r\n",
-                             multipart("b", {measured(sdp_type, padded), measured(info_type, xml)}));
+                             multipart("b", {measured(sdp_header, padded), measured(info_header, xml)}));
                      }),
             {"another type", text, relay, text},
         });
@@ -221,7 +221,7 @@ TEST(sip, refusals_name_the_line) {
             {entity(invite + "l: 24\r\n", sdp), "line 5: Content-Length is 24" + advice},
             {invite + "l: -1\r\n", R"(line 5: Content-Length "-1" is not a number of bytes)"},
             {invite + "l: 0\r\nContent-Length: 0\r\n", "line 6: a second Content-Length header"},
-            {entity(invite + sdp_type + "e: gzip\r\n", "x"),
+            {entity(invite + sdp_header + "e: gzip\r\n", "x"),
              R"(line 6: the SDP has Content-Encoding "gzip"; decode it first)"},
             {replaced(invite, "Call-ID", "X"), "the SIP message has no Call-ID"},
             {replaced(invite, "<sip:b@example>", "<sip:b"), R"(line 4: To "<sip:b" is not a SIP address)"},
@@ -239,7 +239,7 @@ TEST(message, refuses_what_it_cannot_place) {
             {"", "the body is empty"},
             {sdp + std::string(65537 - sdp.size(), '\n'), "the body has 65537 bytes; the limit is 65536"},
             {"hello", R"(line 1: "hello" starts neither SDP nor a SIP message; give a content type)"},
-            {multipart("b", {entity(sdp_type, sdp)}),
+            {multipart("b", {entity(sdp_header, sdp)}),
              R"(line 1: this looks like a multipart; give its content type, such as "multipart/mixed;boundary=b")"},
         });
     expect_refusals(
@@ -258,7 +258,7 @@ TEST(message, survives_a_move) {
 }
 
 TEST(message, counts_lines_from_the_start_of_the_input) {
-    const message parsed(measured(invite + sdp_type, sdp), "");
+    const message parsed(measured(invite + sdp_header, sdp), "");
     EXPECT_EQ(parsed.contents().media.at(0).line_number, 10U);
 }
 
