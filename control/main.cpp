@@ -11,7 +11,7 @@
 #include "control/service/relay.hpp"
 
 // Read by jemalloc. Growing by small pages cost a fault for every other session.
-extern "C" const char* const malloc_conf = "thp:always,narenas:1";
+extern "C" const char* const malloc_conf = "thp:always,metadata_thp:always,narenas:1";
 
 namespace mcrelay::control {
 namespace {

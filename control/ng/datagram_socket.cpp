@@ -34,7 +34,7 @@ void forget_interface(cmsghdr& control) {
 datagram_socket::datagram_socket(const ip_endpoint& place)
     : socket_(
           socket(place.address.is_v4() ? AF_INET : AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)),
-      buffer_(std::size_t{1} << 16U) {
+      buffer_(std::make_unique_for_overwrite<decltype(buffer_)::element_type>()) {
     socket_address address(place);
     if (!socket_.is_open() || bind(socket_.get(), address.get(), address.size) != 0) {
         fail(error_kind::system, "ng.listen: cannot listen on {}: {}", place.to_string(),
@@ -49,21 +49,27 @@ datagram_socket::datagram_socket(const ip_endpoint& place)
     }
 }
 
-std::optional<datagram_socket::datagram> datagram_socket::receive() {
-    datagram received;
-    iovec payload{buffer_.data(), buffer_.size()};
-    auto header = header_for(payload, received.path, received.path.control.size());
-    const auto size = recvmsg(socket_.get(), &header, 0);
-    if (size < 0) {
-        return std::nullopt;
+std::span<const datagram_socket::datagram> datagram_socket::receive() {
+    std::array<iovec, most_at_once> payloads{};
+    std::array<mmsghdr, most_at_once> headers{};
+    for (std::size_t slot = 0; slot < most_at_once; ++slot) {
+        auto& path = received_[slot].path = {};
+        payloads[slot] = {buffer_->data() + slot * slot_size, slot_size};
+        headers[slot].msg_hdr = header_for(payloads[slot], path, path.control.size());
     }
-    if (auto* control = CMSG_FIRSTHDR(&header)) {
-        forget_interface(*control);
+    const auto count = static_cast<std::size_t>(
+        std::max(recvmmsg(socket_.get(), headers.data(), most_at_once, 0, nullptr), 0));
+    for (std::size_t slot = 0; slot < count; ++slot) {
+        auto& [header, size] = headers[slot];
+        if (auto* control = CMSG_FIRSTHDR(&header)) {
+            forget_interface(*control);
+        }
+        auto& [bytes, path] = received_[slot];
+        bytes = {static_cast<const char*>(payloads[slot].iov_base), size};
+        path.peer.size = header.msg_namelen;
+        path.control_size = header.msg_controllen;
     }
-    received.bytes = {buffer_.data(), static_cast<std::size_t>(size)};
-    received.path.peer.size = header.msg_namelen;
-    received.path.control_size = header.msg_controllen;
-    return received;
+    return std::span(received_).first(count);
 }
 
 bool datagram_socket::queue(std::string bytes, const return_path& path) {

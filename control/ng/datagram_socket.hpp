@@ -1,7 +1,8 @@
 #pragma once
 
 #include <array>
-#include <optional>
+#include <memory>
+#include <span>
 #include <string_view>
 #include <vector>
 
@@ -24,7 +25,7 @@ public:
     };
 
     struct datagram {
-        // Valid until the next one is received.
+        // Valid until the next ones are received.
         std::string_view bytes;
         return_path path;
     };
@@ -32,16 +33,21 @@ public:
     explicit datagram_socket(const ip_endpoint& place);
 
     [[nodiscard]] int descriptor() const { return socket_.get(); }
-    std::optional<datagram> receive();
+    std::span<const datagram> receive();
     // One that cannot be sent is lost, and its request will come again.
     // Replies leave together, which wakes their reader once. True for the first since the last flush.
     bool queue(std::string bytes, const return_path& path);
     void flush();
 
 private:
+    // Then the loop's other work has its turn.
+    static constexpr std::size_t most_at_once = 32;
+    static constexpr std::size_t slot_size = 65'536;
     file_descriptor socket_;
     std::vector<std::pair<std::string, return_path>> queued_;
-    std::vector<char> buffer_;
+
+    std::unique_ptr<std::array<char, most_at_once * slot_size>> buffer_;
+    std::array<datagram, most_at_once> received_;
 };
 
 }  // namespace mcrelay::control::ng

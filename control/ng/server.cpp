@@ -26,8 +26,6 @@ using stream_protocol = asio::local::stream_protocol;
 constexpr std::size_t longest_cookie = 256;
 constexpr std::chrono::seconds reply_lifetime{30};
 constexpr std::size_t reply_budget = 64U << 20U;
-// Then the loop's other work has its turn.
-constexpr int datagrams_at_once = 64;
 
 constexpr std::size_t most_connections = 256;
 constexpr std::chrono::seconds patience{5};
@@ -60,12 +58,8 @@ private:
     }
 
     void receive_some() {
-        for (int count = 0; count < datagrams_at_once; ++count) {
-            const auto received = socket_.receive();
-            if (!received) {
-                return;
-            }
-            take(received->bytes, received->path);
+        for (const auto& [bytes, path] : socket_.receive()) {
+            take(bytes, path);
         }
     }
 

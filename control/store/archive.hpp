@@ -83,6 +83,10 @@ public:
         fields(*this, const_cast<Struct&>(value));
         std::array<std::uint8_t, 10> size{};
         const auto* end = encode(out_.size() - start, size.data());
+        if (end == size.data() + 1) {
+            out_[start - 1] = static_cast<char>(size[0]);
+            return;
+        }
         out_.replace(start - 1, 1, reinterpret_cast<const char*>(size.data()),
                      static_cast<std::size_t>(end - size.data()));
     }

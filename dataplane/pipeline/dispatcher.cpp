@@ -183,8 +183,15 @@ void dispatcher::hand_to_host(const packet& current) {
     report_icmp_error(current, context_);
     if (host_.inbox().push({current.buffer, current.interface})) {
         counters_.to_host.add(current.frames);
+        has_left_host_frames_ = true;
     } else {
         discard(current, drop_reason::host_queue_full);
+    }
+}
+
+void dispatcher::wake_host() {
+    if (std::exchange(has_left_host_frames_, false)) {
+        host_.wake_if_dozing();
     }
 }
 

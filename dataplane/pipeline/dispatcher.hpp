@@ -29,6 +29,9 @@ public:
     // True if any frame moved.
     bool send_handed_over();
 
+    // For an idle moment.
+    void wake_host();
+
     waiting_room& waiting() { return waiting_; }
 
 private:
@@ -65,6 +68,7 @@ private:
     worker_counters& counters_;
     std::vector<outlet> outlets_;
     waiting_room waiting_;
+    bool has_left_host_frames_ = false;
     // Apart, so that a flood of other traffic cannot starve address resolution.
     rate_policer neighbour_traffic_;
     rate_policer message_traffic_;

@@ -66,6 +66,7 @@ void worker::run() {
         const bool busy = poll();
         shared_.grace.pass(index_);
         if (!busy) {
+            dispatcher_.wake_host();
             rest(last_busy);
         }
         const instant began = std::exchange(context_.now, monotonic_clock::now());

@@ -6,6 +6,7 @@
 
 #include <poll.h>
 #include <pthread.h>
+#include <sys/eventfd.h>
 #include <unistd.h>
 
 #include "dataplane/port/ethernet.hpp"
@@ -15,8 +16,9 @@ namespace {
 
 constexpr std::size_t batch_size = 64;
 
-// Workers cannot wake this thread without a system call, so it looks, and less often when it is quiet.
+// A busy worker makes no system call to wake this thread, so it looks, and less often when it is quiet.
 constexpr long shortest_pause_ns = 50'000;
+constexpr long doze_ns = 200'000;
 constexpr long longest_pause_ns = 4'000'000;
 
 }  // namespace
@@ -24,20 +26,32 @@ constexpr long longest_pause_ns = 4'000'000;
 host_path::host_path(network& interfaces)
     : network_(interfaces),
       inbox_(network::host_queue_capacity),
+      alarm_(eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC)),
       thread_([this](const std::stop_token& stop) { run(stop); }) {}
+
+void host_path::wake_if_dozing() {
+    if (is_dozing_.load(std::memory_order_relaxed) && is_dozing_.exchange(false)) {
+        eventfd_write(alarm_.get(), 1);
+    }
+}
 
 void host_path::run(const std::stop_token& stop) {
     pthread_setname_np(pthread_self(), "host");
     std::vector<pollfd> devices;
-    devices.reserve(network_.hosts.size());
+    devices.reserve(network_.hosts.size() + 1);
     for (const auto& host : network_.hosts) {
         devices.push_back({.fd = host.descriptor(), .events = POLLIN});
     }
+    devices.push_back({.fd = alarm_.get(), .events = POLLIN});
     timespec pause{};
     while (!stop.stop_requested()) {
+        is_dozing_ = pause.tv_nsec >= doze_ns;
         ppoll(devices.data(), devices.size(), &pause, nullptr);
+        if (eventfd_t count = 0; devices.back().revents != 0) {
+            eventfd_read(alarm_.get(), &count);
+        }
         std::size_t frames = deliver_to_host();
-        for (std::size_t index = 0; index < devices.size(); ++index) {
+        for (std::size_t index = 0; index < network_.hosts.size(); ++index) {
             if ((devices[index].revents & POLLERR) != 0) {
                 // Someone deleted the interface, and it would report that for ever.
                 devices[index].fd = -1;

@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <thread>
 
+#include "common/file_descriptor.hpp"
 #include "dataplane/port/network.hpp"
 #include "dataplane/port/ring.hpp"
 
@@ -21,6 +22,8 @@ public:
     explicit host_path(network& interfaces);
 
     ring<host_frame>& inbox() { return inbox_; }
+    // For a worker that has left frames and has nothing else to do. It is a system call only after a lull.
+    void wake_if_dozing();
     [[nodiscard]] std::uint64_t frames_from_host() const {
         return from_host_.load(std::memory_order_relaxed);
     }
@@ -33,6 +36,8 @@ private:
     network& network_;
     ring<host_frame> inbox_;
     std::atomic<std::uint64_t> from_host_{0};
+    file_descriptor alarm_;
+    std::atomic<bool> is_dozing_{false};
     std::jthread thread_;
 };
 

@@ -7,6 +7,7 @@ import pytest
 
 from messaging import Scene, passes, reset, talk
 from testbed.bodies import attribute_of, path_of, sdp
+from testbed.waiting import wait_for
 
 
 def test_a_repeated_offer_or_answer_gets_the_same_reply(scene):
@@ -186,3 +187,15 @@ def test_messages_flow_and_limits_hold_while_mcrelayd_is_down(make_bed):
         carol, dave = scene.chat(max_bytes=100).join()
         scene.bed.relay.stop("mcrelayd")
         assert passes(carol, dave, bytes(100)) and carol.send(b"x") == 403
+
+
+def test_a_party_behind_a_relay_goes_on_with_its_second_connection(scene):
+    carol = scene.client("carol", setup="active")
+    carol.path = "msrp://192.0.2.30:2855/hop;tcp " + carol.path
+    chat = scene.chat(carol)
+    first, dave = chat.join()
+    second = carol.connect()
+    remote = chat.call.show().members[0].remote
+    first.link.stream.close()
+    wait_for(lambda: chat.call.show().members[0].remote not in ("", remote), "the second to take over")
+    assert talk(second, dave)

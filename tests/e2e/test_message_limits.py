@@ -246,3 +246,15 @@ def test_a_pulled_file_is_refused_at_the_answer_that_gives_its_size(scene):
     carol = scene.client("carol", attributes=["a=recvonly", 'a=file-selector:name:"a.jpg"'])
     dave = scene.client("dave", setup="passive", attributes=["a=sendonly", "a=file-selector:size:1001"])
     assert refusal(lambda: scene.chat(carol, dave, max_message_bytes=1000)).startswith("PERMISSION_DENIED")
+
+
+def test_empty_chunks_carry_no_headers_through_a_closed_gate(scene):
+    chat = scene.chat()
+    carol, dave = chat.join()
+    assert carol.ask(carol.chunk(b"x", "m0001", flag="+")) == 200
+    dave.respond(dave.next_request())
+    scene.bed.api.SetGate(session=chat.call.name, closed_from_caller=True)
+    carol.ask(carol.chunk(b"", "m0001", start=2, flag="+", headers={"X-Data": "secret"}))
+    assert carol.ask(carol.chunk(b"y", "m0001", start=2)) == 413
+    following = dave.next_request()
+    assert (following.flag, "X-Data" in following.headers) == ("#", False)
