@@ -179,3 +179,24 @@ def test_a_full_disk_refuses_changes_and_loses_nothing(make_bed, small_disk):
     wait_for(lambda: bed.api.GetStatus().ready, "the store to work again")
     crash(bed)
     assert [session.call_id for session in listed(bed)] == [live.id] and ending.delete() == record
+
+
+def test_a_restart_on_a_full_disk_does_not_use_a_sequence_number_twice(make_bed, small_disk):
+    bed = make_bed(state_dir=str(small_disk))
+    live, ending = bed.connect(), bed.connect()
+    with contextlib.suppress(OSError):
+        (small_disk / "filler").write_bytes(bytes(1 << 20))
+    assert "disk is full" in refusal(bed.connect)
+    assert [session.call_id for session in listed(bed)] == [live.id, ending.id]
+    with contextlib.closing(Events(bed.api)) as events:
+        ending.delete()
+        assert events.next() == "ended deleted"
+        unstored = events.last.sequence
+
+    bed.relay.stop("mcrelayd", signal.SIGKILL)
+    bed.relay.launch("mcrelayd")
+    wait_for(lambda: b"disk is full" in bed.relay.try_ctl("status").stderr, "mcrelayd to say why")
+    assert b"not kept" in bed.relay.try_ctl("events", "--after", str(unstored)).stderr
+    (small_disk / "filler").unlink()
+    bed.start_again()
+    assert [session.call_id for session in listed(bed)] == [live.id] and live.works()
