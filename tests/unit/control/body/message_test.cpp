@@ -54,7 +54,8 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
         {
             laid_out("binary part",
                      [&](const auto& media, const auto& xml) {
-                         return multipart("b", {binary, measured(info_header, xml), measured(sdp_header, media)});
+                         return multipart("b",
+                                          {binary, measured(info_header, xml), measured(sdp_header, media)});
                      }),
             laid_out("preamble, padding and epilogue",
                      [](const auto& media, const auto&) {
@@ -73,8 +74,9 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
             laid_out("zero padding",
                      [](const auto& media, const auto&) {
                          return multipart(
-                             "b", {entity(fmt::format("{}Content-Length: {:05}\r\n", sdp_header, media.size()),
-                                          media)});
+                             "b",
+                             {entity(fmt::format("{}Content-Length: {:05}\r\n", sdp_header, media.size()),
+                                     media)});
                      }),
             laid_out("nesting",
                      [](const auto& media, const auto& xml) {
@@ -84,14 +86,14 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
                      }),
             laid_out("BOM and LF",
                      [](const auto& media, const auto& xml) {
-                         return "\xef\xbb\xbf" +
-                                replaced(multipart("b", {entity(sdp_header, media), entity(info_header, xml)}),
-                                         "\r", "");
+                         return "\xef\xbb\xbf" + replaced(multipart("b", {entity(sdp_header, media),
+                                                                          entity(info_header, xml)}),
+                                                          "\r", "");
                      }),
             laid_out("CR",
                      [](const auto& media, const auto& xml) {
-                         return replaced(multipart("b", {entity(sdp_header, media), entity(info_header, xml)}),
-                                         "\n", "");
+                         return replaced(
+                             multipart("b", {entity(sdp_header, media), entity(info_header, xml)}), "\n", "");
                      }),
             {"stale length", multipart("b", {entity(sdp_header + "Content-Length: 999\r\n", sdp)}), relay,
              multipart("b", {measured(sdp_header, relayed_sdp)})},
