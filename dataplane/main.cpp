@@ -5,9 +5,6 @@
 #include "dataplane/port/eal.hpp"
 #include "dataplane/sessions/link_server.hpp"
 
-// Read by jemalloc, which by default keeps what a burst of handshakes has freed for ten seconds.
-extern "C" const char* const malloc_conf = "dirty_decay_ms:1000";
-
 namespace mcrelay::dataplane {
 namespace {
 

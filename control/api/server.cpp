@@ -24,23 +24,11 @@ namespace {
 constexpr int largest_request = 128 * 1024;
 constexpr int most_requests_at_once = 4096;
 
-struct outcome {
-    grpc::StatusCode code;
-    std::string_view name;
-};
-
 // In the order of error_kind.
-constexpr std::array<outcome, 9> outcomes{{
-    {grpc::INVALID_ARGUMENT, "invalid_argument"},
-    {grpc::NOT_FOUND, "not_found"},
-    {grpc::ALREADY_EXISTS, "already_exists"},
-    {grpc::RESOURCE_EXHAUSTED, "resource_exhausted"},
-    {grpc::FAILED_PRECONDITION, "failed_precondition"},
-    {grpc::UNIMPLEMENTED, "unimplemented"},
-    {grpc::PERMISSION_DENIED, "permission_denied"},
-    {grpc::UNAVAILABLE, "unavailable"},
-    {grpc::INTERNAL, "internal"},
-}};
+constexpr std::array<grpc::StatusCode, 9> outcomes{
+    grpc::INVALID_ARGUMENT,   grpc::NOT_FOUND,           grpc::ALREADY_EXISTS,
+    grpc::RESOURCE_EXHAUSTED, grpc::FAILED_PRECONDITION, grpc::UNIMPLEMENTED,
+    grpc::PERMISSION_DENIED,  grpc::UNAVAILABLE,         grpc::INTERNAL};
 static_assert(outcomes.size() == static_cast<std::size_t>(error_kind::system) + 1);
 
 error error_in(const std::exception_ptr& thrown) {
@@ -201,9 +189,9 @@ private:
                 return;
             }
             const auto failure = error_in(thrown);
-            const auto& [code, name] = outcomes[static_cast<std::size_t>(failure.kind())];
+            const auto code = outcomes[static_cast<std::size_t>(failure.kind())];
             log::debug("{} failed: {}", method, failure.what());
-            observer_(method, name, monotonic_clock::now() - began);
+            observer_(method, status_name(failure.kind()), monotonic_clock::now() - began);
             add_sip_refusal(failure, *whole);
             call->Finish({code, printable(failure.what())});
         };

@@ -1,16 +1,12 @@
 #pragma once
 
-#include <functional>
 #include <memory>
-#include <string_view>
 
 #include "common/config.hpp"
 #include "control/service/relay.hpp"
+#include "control/service/request_observer.hpp"
 
 namespace mcrelay::control::api {
-
-using request_observer =
-    std::function<void(std::string_view method, std::string_view status, instant::duration elapsed)>;
 
 // Serves relay.proto on the control socket.
 class server {

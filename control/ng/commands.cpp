@@ -17,13 +17,6 @@ constexpr std::size_t memory_budget = 8U << 20U;
 // So that one request cannot push out thousands of other calls' refusals.
 constexpr std::size_t longest_remembered_call_id = 1024;
 
-// In the order of error_kind.
-constexpr std::array<std::string_view, 9> status_names{
-    "invalid_argument",   "not_found",           "already_exists",
-    "resource_exhausted", "failed_precondition", "unimplemented",
-    "permission_denied",  "unavailable",         "internal"};
-static_assert(status_names.size() == static_cast<std::size_t>(error_kind::system) + 1);
-
 // Answering one could start an endless exchange with another server.
 bool is_reply(const bencode::value& message) {
     return message.find("result") != nullptr && message.find("command") == nullptr;
@@ -84,7 +77,7 @@ awaitable<std::string> commands::serve(std::string bytes) {
     if (failure) {
         answer = refuse(*failure, asked, call_id);
     }
-    observer_(method_of(asked.verb), failure ? status_names[static_cast<std::size_t>(failure->kind())] : "ok",
+    observer_(method_of(asked.verb), failure ? status_name(failure->kind()) : "ok",
               monotonic_clock::now() - began);
     co_return answer.encoded();
 }

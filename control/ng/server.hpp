@@ -1,10 +1,9 @@
 #pragma once
 
-#include <functional>
 #include <memory>
-#include <string_view>
 
 #include "common/config.hpp"
+#include "control/service/request_observer.hpp"
 
 namespace boost::asio {
 class io_context;
@@ -15,9 +14,6 @@ class relay;
 }
 
 namespace mcrelay::control::ng {
-
-using request_observer =
-    std::function<void(std::string_view method, std::string_view status, instant::duration elapsed)>;
 
 // Serves rtpengine's ng protocol on the sockets that [ng] names, if any. The loop must have stopped
 // before it is destroyed.

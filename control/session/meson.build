@@ -14,6 +14,7 @@ session_library = static_library(
   'priority.cpp',
   'requests.cpp',
   'session.cpp',
+  'session_admission.cpp',
   'session_book.cpp',
   'session_view.cpp',
   dependencies: common,

@@ -122,6 +122,16 @@ session_rules rules_of(const session& current, const local_addresses& locals,
     return rules;
 }
 
+std::vector<session_id> legs_attached_to(const session& current) {
+    std::vector<session_id> legs;
+    for (std::size_t index = 0; current.hosted && index < current.hosted->members.size(); ++index) {
+        if (const auto& member = current.hosted->members[index]; !member.leg) {
+            legs.push_back(member.rules.leg_owner);
+        }
+    }
+    return legs;
+}
+
 std::vector<claim> claims_of(const session& current, const local_addresses& locals) {
     auto claims = used_claims_of(current, locals);
     std::ranges::copy(offered_claims_of(current), std::back_inserter(claims));

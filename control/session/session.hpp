@@ -128,6 +128,8 @@ struct session {
 // Where two forks need the same key or port, the later answer has it.
 session_rules rules_of(const session& current, const local_addresses& locals,
                        const timeouts_config& timeouts);
+// The pre-established sessions that are its members.
+std::vector<session_id> legs_attached_to(const session& current);
 std::vector<claim> claims_of(const session& current, const local_addresses& locals);
 // Those of answered media, which packets may have used.
 std::vector<claim> used_claims_of(const session& current, const local_addresses& locals);

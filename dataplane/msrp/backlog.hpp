@@ -2,7 +2,7 @@
 
 #include <array>
 #include <cstddef>
-#include <deque>
+#include <list>
 #include <optional>
 #include <string>
 #include <vector>
@@ -37,7 +37,8 @@ public:
 
 private:
     struct lane {
-        std::deque<delivery> waiting;
+        // An empty deque would hold 600 bytes.
+        std::list<delivery> waiting;
         // Of the first one's body.
         std::size_t written = 0;
     };

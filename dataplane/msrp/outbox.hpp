@@ -1,6 +1,7 @@
 #pragma once
 
 #include <deque>
+#include <list>
 #include <memory>
 #include <string>
 
@@ -40,7 +41,7 @@ private:
 
     context& shared_;
     std::string replies_;
-    std::deque<leg*> round_;
+    std::list<leg*> round_;
     std::deque<awaited> awaited_;
     // Only an error comes for these, so they count as delivered until then.
     std::deque<awaited> unanswered_;
