@@ -18,6 +18,7 @@ namespace mcrelay {
 namespace {
 
 constexpr auto log_levels = std::to_array<std::string_view>({"debug", "info", "warning", "error"});
+constexpr auto log_formats = std::to_array<std::string_view>({"text", "json"});
 // In the order of their enums.
 constexpr auto port_policies = std::to_array<std::string_view>({"follow", "zero", "assign"});
 constexpr auto latching_modes = std::to_array<std::string_view>({"off", "any-source", "signalling-address"});
@@ -38,6 +39,9 @@ void read_top_level(const setting& file, config& result) {
     }
     if (const auto* log_level = file.find("log_level")) {
         result.log_level = log_levels.at(log_level->choice(log_levels));
+    }
+    if (const auto* log_format = file.find("log_format")) {
+        result.logs_json = log_format->choice(log_formats) == 1;
     }
 }
 
@@ -200,7 +204,7 @@ config parse_config(std::string_view bytes, const std::string& file_name) {
         const auto* written = file.find(name);
         return written != nullptr ? *written : absent;
     };
-    config result;
+    config result{.path = file_name};
     read_top_level(file, result);
     result.dataplane = read_dataplane(table("dataplane"));
     result.interfaces = read_interfaces(table("interface"));

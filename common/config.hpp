@@ -25,6 +25,8 @@ struct dataplane_config {
     // For each worker.
     std::uint32_t host_packets_per_second = 20'000;
     std::vector<std::string> eal_arguments;
+
+    bool operator==(const dataplane_config&) const = default;
 };
 
 struct interface_config {
@@ -41,6 +43,8 @@ struct interface_config {
     bool hide_topology = false;
     // Starts an error about this interface: `mcrelay.toml:14: interface "access"`.
     std::string origin;
+
+    bool operator==(const interface_config&) const = default;
 };
 
 // What the relay writes as the port of a tunnel (TS 24.282 clause 20.1.2).
@@ -53,6 +57,8 @@ struct media_config {
     std::uint16_t last_port = 32'767;
     port_policy ports = port_policy::follow;
     latching latch = latching::off;
+
+    bool operator==(const media_config&) const = default;
 };
 
 struct msrp_config {
@@ -74,11 +80,15 @@ struct msrp_config {
         return address.is_routable_unicast() ||
                (allow_local_peers && (address.is_loopback() || address.is_link_local()));
     }
+
+    bool operator==(const msrp_config&) const = default;
 };
 
 struct limits_config {
     session_limits defaults;
     unsigned warn_percent = 80;
+
+    bool operator==(const limits_config&) const = default;
 };
 
 struct class_config {
@@ -87,6 +97,8 @@ struct class_config {
     // Empty where the class has no table.
     std::optional<session_limits> limits;
     std::vector<std::string> resource_values;
+
+    bool operator==(const class_config&) const = default;
 };
 
 struct priority_config {
@@ -96,12 +108,16 @@ struct priority_config {
     bool preempts = false;
     bool trusts_resource_priority = false;
     bool trusts_mcdata_info = false;
+
+    bool operator==(const priority_config&) const = default;
 };
 
 struct ng_config {
     std::optional<ip_endpoint> listen;
     std::string socket;
     std::vector<ip_prefix> allowed;
+
+    bool operator==(const ng_config&) const = default;
 };
 
 // Each may be unlimited, except reuse_ms.
@@ -110,13 +126,33 @@ struct timeouts_config {
     std::uint64_t idle_ms = 3'600'000;
     std::uint64_t blocked_ms = 30'000;
     std::uint64_t reuse_ms = 30'000;
+
+    bool operator==(const timeouts_config&) const = default;
+};
+
+struct redis_config {
+    // Either a unix socket, or a host and a port.
+    std::string socket;
+    std::string host;
+    std::uint16_t port = 6379;
+    unsigned database = 0;
+    std::string user;
+    std::string password;
+    // Read at each connection, so that the password can change without a restart.
+    std::string password_file;
+    std::string prefix = "mcrelay";
+
+    bool operator==(const redis_config&) const = default;
 };
 
 struct config {
+    // Of the file that it was read from.
+    std::string path;
     std::string run_dir = "/run/mcrelay";
     std::string state_dir = "/var/lib/mcrelay";
     // One of "debug", "info", "warning" and "error".
     std::string log_level = "info";
+    bool logs_json = false;
     dataplane_config dataplane;
     std::vector<interface_config> interfaces;
     media_config media;
@@ -125,6 +161,8 @@ struct config {
     timeouts_config timeouts;
     // How long usage records are kept.
     std::uint64_t retention_ms = 30ULL * 24 * 60 * 60 * 1000;
+    std::optional<redis_config> redis;
+    bool starts_as_standby = false;
     std::optional<ip_endpoint> metrics_listen;
     ng_config ng;
     priority_config priority;

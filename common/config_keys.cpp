@@ -22,8 +22,8 @@ std::vector<std::string_view> with_limits(std::string_view other_key) {
 const std::vector<known_table>& known_tables() {
     static const std::vector<known_table> tables{
         {"",
-         {"run_dir", "state_dir", "log_level", "dataplane", "interface", "media", "msrp", "limits",
-          "timeouts", "priority", "store", "metrics", "ng"}},
+         {"run_dir", "state_dir", "log_level", "log_format", "dataplane", "interface", "media", "msrp",
+          "limits", "timeouts", "priority", "store", "metrics", "ng"}},
         {"dataplane",
          {"cores", "huge_pages", "max_sessions", "idle_backoff", "host_packets_per_second", "eal_arguments"}},
         {"interface",
