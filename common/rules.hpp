@@ -93,6 +93,9 @@ struct session_usage {
     per_side<std::uint64_t> packets_from{};
     std::uint64_t time_ms = 0;
     limit_set reached = 0;
+    limit_set near = 0;
+    // When its time began, in milliseconds since 1970. Only a reboot or another host goes by this.
+    std::uint64_t started_unix_ms = 0;
 
     [[nodiscard]] byte_count bytes() const { return bytes_from[caller] + bytes_from[callee]; }
 };

@@ -18,13 +18,15 @@ void run(const config& settings) {
     host_path host(interfaces);
 
     table_memory memory(settings.dataplane.huge_pages, session_table::bytes_for(most_sessions));
+    ledger kept(settings.run_dir, memory, most_sessions);
+    checkpoint saved(settings.state_dir, kept);
     next_hop_table hops(interfaces.kernel, interfaces.layout, memory);
     rule_table rules(memory, rule_publisher::keys_for(most_sessions));
     grace_periods grace(worker_count);
     mailbox notices;
     const fast_path shared{interfaces, host, rules, grace, notices};
     msrp::switchboard messages(settings);
-    session_table sessions(settings, shared, hops, memory, messages);
+    session_table sessions(settings, shared, hops, memory, kept, messages);
 
     // Last, so that they stop before anything that they read is gone.
     std::deque<worker> workers;
@@ -32,7 +34,7 @@ void run(const config& settings) {
         workers.emplace_back(index, settings, shared);
     }
     state_reporter reporter(settings, shared, workers);
-    serve_link(settings, {sessions, messages, hops, grace, reporter});
+    serve_link(settings, {sessions, messages, hops, grace, reporter, saved});
 }
 
 }  // namespace

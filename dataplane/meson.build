@@ -50,6 +50,9 @@ msrp = declare_dependency(link_with: msrp_library, dependencies: limits)
 dpdk_headers = dpdk.partial_dependency(compile_args: true, includes: true)
 tables_library = static_library(
   'tables',
+  'ledger/kept_file.cpp',
+  'ledger/kept_folder.cpp',
+  'ledger/ledger.cpp',
   'pipeline/rule_table.cpp',
   'pipeline/splice_connection.cpp',
   'port/table_memory.cpp',
@@ -88,6 +91,7 @@ fast_path_library = static_library(
   'port/nic.cpp',
   'port/ring.cpp',
   'sessions/compile_rule.cpp',
+  'sessions/kept_flows.cpp',
   'sessions/leg_paths.cpp',
   'sessions/reset_splice.cpp',
   'sessions/rule_publisher.cpp',
@@ -97,11 +101,21 @@ fast_path_library = static_library(
 )
 fast_path = declare_dependency(link_with: fast_path_library, dependencies: [limits, msrp, dpdk, libnl, threads])
 
+usage_sources = custom_target(
+  'usage-proto',
+  input: 'ledger/usage.proto',
+  output: ['usage.pb.cc', 'usage.pb.h'],
+  command: [protoc, '--proto_path=@CURRENT_SOURCE_DIR@/ledger', '--cpp_out=@OUTDIR@', '@INPUT@'],
+)
+
 mcrelay_dataplane = executable(
   'mcrelay-dataplane',
+  'ledger/checkpoint.cpp',
+  'ledger/usage_pages.cpp',
   'main.cpp',
   'sessions/link_server.cpp',
   'sessions/state_reporter.cpp',
-  dependencies: [allocator, daemon, fast_path],
+  usage_sources,
+  dependencies: [allocator, daemon, fast_path, dependency('zlib', include_type: 'system')],
   install: true,
 )

@@ -52,25 +52,6 @@ flow_rules decode_flow(const Flow& message) {
     return flow;
 }
 
-void encode_usage(const session_usage& usage, Usage& message) {
-    for (const side sender : both_sides) {
-        message.add_bytes_from(usage.bytes_from[sender]);
-        message.add_packets_from(usage.packets_from[sender]);
-    }
-    message.set_time_ms(usage.time_ms);
-    message.set_reached(usage.reached);
-}
-
-session_usage decode_usage(const Usage& message) {
-    require(message.bytes_from_size() == 2 && message.packets_from_size() == 2, "usage");
-    return {
-        .bytes_from = {message.bytes_from(caller), message.bytes_from(callee)},
-        .packets_from = {message.packets_from(caller), message.packets_from(callee)},
-        .time_ms = message.time_ms(),
-        .reached = narrow<limit_set>(message.reached()),
-    };
-}
-
 leg_report decode_leg_report(const LegReport& message) {
     leg_report leg{.mtu = narrow<std::uint16_t>(message.mtu()), .icmp_errors = message.icmp_errors()};
     if (!message.latched_address().empty()) {
@@ -171,9 +152,32 @@ session_rules decode(const Rules& message) {
     return rules;
 }
 
+void encode(const session_usage& usage, Usage& message) {
+    for (const side sender : both_sides) {
+        message.add_bytes_from(usage.bytes_from[sender]);
+        message.add_packets_from(usage.packets_from[sender]);
+    }
+    message.set_time_ms(usage.time_ms);
+    message.set_reached(usage.reached);
+    message.set_near(usage.near);
+    message.set_started_unix_ms(usage.started_unix_ms);
+}
+
+session_usage decode(const Usage& message) {
+    require(message.bytes_from_size() == 2 && message.packets_from_size() == 2, "usage");
+    return {
+        .bytes_from = {message.bytes_from(caller), message.bytes_from(callee)},
+        .packets_from = {message.packets_from(caller), message.packets_from(callee)},
+        .time_ms = message.time_ms(),
+        .reached = narrow<limit_set>(message.reached()),
+        .near = narrow<limit_set>(message.near()),
+        .started_unix_ms = message.started_unix_ms(),
+    };
+}
+
 void encode(const session_report& report, Report& message) {
     message.set_id(report.id);
-    encode_usage(report.usage, *message.mutable_usage());
+    encode(report.usage, *message.mutable_usage());
     encode_members(report.members, message);
     for (const auto& flow : report.flows) {
         auto& flow_message = *message.add_flows();
@@ -192,7 +196,7 @@ void encode(const session_report& report, Report& message) {
 
 session_report decode(const Report& message) {
     session_report report{
-        .id = message.id(), .usage = decode_usage(message.usage()), .members = decode_members(message)};
+        .id = message.id(), .usage = decode(message.usage()), .members = decode_members(message)};
     for (const auto& flow : message.flows()) {
         require(flow.legs_size() == 2, "number of legs");
         report.flows.push_back(
@@ -206,7 +210,7 @@ void encode(const session_event& event, Event& message) {
     message.set_type(static_cast<std::uint32_t>(event.type));
     message.set_limit(static_cast<std::uint32_t>(event.limit));
     message.set_reason(static_cast<std::uint32_t>(event.reason));
-    encode_usage(event.usage, *message.mutable_usage());
+    encode(event.usage, *message.mutable_usage());
     encode_members(event.members, message);
 }
 
@@ -216,7 +220,7 @@ session_event decode(const Event& message) {
         .type = narrow(message.type(), event_type::leg_disconnected),
         .limit = narrow(message.limit(), limit_kind::time),
         .reason = narrow(message.reason(), end_reason::dataplane_lost),
-        .usage = decode_usage(message.usage()),
+        .usage = decode(message.usage()),
         .members = decode_members(message),
     };
 }

@@ -16,6 +16,7 @@ constexpr std::uint32_t protocol_version = 2;
 std::string shared_settings(const config& settings);
 
 void encode(const session_rules& rules, Rules& message);
+void encode(const session_usage& usage, Usage& message);
 void encode(const session_report& report, Report& message);
 void encode(const session_event& event, Event& message);
 void encode(const message_rules& rules, MessageRules& message);
@@ -23,6 +24,7 @@ void encode(const member_report& report, MemberReport& message);
 
 // Each throws error_kind::invalid_input for a message that no daemon would send.
 session_rules decode(const Rules& message);
+session_usage decode(const Usage& message);
 session_report decode(const Report& message);
 session_event decode(const Event& message);
 message_rules decode(const MessageRules& message);

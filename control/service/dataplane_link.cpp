@@ -24,7 +24,7 @@ link::Request put_request(const session_rules& rules, bool create) {
     return request;
 }
 
-error_kind kind_of(const link::Failure& failure) {
+error_kind error_kind_of(const link::Failure& failure) {
     return static_cast<error_kind>(std::min(failure.kind(), static_cast<std::uint32_t>(error_kind::system)));
 }
 
@@ -94,28 +94,49 @@ awaitable<void> dataplane_link::connect() {
     }
 }
 
-// A session that the dataplane has lost is ended, not begun anew: its volume would start from nothing.
+// Pre-established legs come first, since their communications refer to them.
 awaitable<void> dataplane_link::restate_sessions() {
-    for (auto ids = book_.ids_after(0, sessions_in_flight); !ids.empty();
-         ids = book_.ids_after(ids.back(), sessions_in_flight)) {
-        for (const auto id : ids) {
-            if (const auto* current = book_.find(id); current->is_answered()) {
-                send(put_request(book_.rules_for(*current), false), [this, id](const link::Reply& reply) {
-                    if (!reply.reports().empty()) {
-                        book_.note_usage(id, link::decode(reply.reports(0)).usage);
-                    } else if (kind_of(reply.failure()) == error_kind::not_found) {
-                        book_.end(id, end_reason::dataplane_lost);
-                    }
-                });
+    refused_.clear();
+    for (const bool legs : {true, false}) {
+        for (auto ids = book_.ids_after(0, sessions_in_flight); !ids.empty();
+             ids = book_.ids_after(ids.back(), sessions_in_flight)) {
+            for (const auto id : ids) {
+                const auto& current = *book_.find(id);
+                if (current.is_answered() && (kind_of(current) == session_kind::pre_established) == legs) {
+                    restate(current);
+                }
+            }
+            // Both daemons work at once, with a bound on what waits between them.
+            while (pending_.size() > 2 * sessions_in_flight) {
+                co_await when_called_back<bool>([this](auto resume) { on_room_ = std::move(resume); });
+            }
+            if (!channel_) {
+                throw error(error_kind::unavailable, problem_);
             }
         }
-        link::Request marker;
-        marker.mutable_read();
-        co_await ask(std::move(marker));
     }
     link::Request sweep;
     sweep.mutable_sweep();
     co_await ask(std::move(sweep));
+    for (const auto id : std::exchange(refused_, {})) {
+        book_.end(id, end_reason::dataplane_lost);
+    }
+}
+
+void dataplane_link::restate(const session& current) {
+    auto request = put_request(book_.rules_for(current), false);
+    link::encode(book_.usage_of(current.id), *request.mutable_put()->mutable_earlier());
+    send(std::move(request), [this, id = current.id](const link::Reply& reply) {
+        if (!reply.reports().empty()) {
+            book_.note_usage(id, link::decode(reply.reports(0).usage()));
+        } else if (const auto* lost = book_.find(id); lost != nullptr && channel_ && reply.has_failure()) {
+            log::warning("the dataplane cannot take back {}: {}", lost->call_id, reply.failure().message());
+            refused_.push_back(id);
+        }
+        if (on_room_ && (pending_.size() <= sessions_in_flight || !channel_)) {
+            std::exchange(on_room_, nullptr)(true);
+        }
+    });
 }
 
 void dataplane_link::set_problem(std::string problem) {
@@ -144,7 +165,7 @@ awaitable<link::Reply> dataplane_link::ask(link::Request request) {
     auto reply = co_await when_called_back<link::Reply>(
         [this, &request](reply_handler resume) { send(std::move(request), std::move(resume)); });
     if (reply.has_failure()) {
-        throw error(kind_of(reply.failure()), reply.failure().message());
+        throw error(error_kind_of(reply.failure()), reply.failure().message());
     }
     co_return reply;
 }

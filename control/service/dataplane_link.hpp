@@ -55,6 +55,7 @@ private:
     awaitable<void> keep_connected();
     awaitable<void> connect();
     awaitable<void> restate_sessions();
+    void restate(const session& current);
     awaitable<link::Reply> ask(link::Request request);
     void send(link::Request request, reply_handler on_reply);
     void receive(std::string_view bytes);
@@ -68,6 +69,9 @@ private:
     std::shared_ptr<link::channel> channel_;
     std::string problem_ = "mcrelayd is starting";
     std::map<std::uint64_t, pending_request> pending_;
+    // While sessions are stated again: those that the dataplane refused, and what sends the next ones.
+    std::vector<session_id> refused_;
+    std::function<void(bool)> on_room_;
     std::uint64_t last_request_ = 0;
     std::uint64_t instance_ = 0;
     std::uint64_t last_event_ = 0;

@@ -33,7 +33,7 @@ void fields(auto& archive, session_limits& it) {
 }
 
 void fields(auto& archive, session_usage& it) {
-    numbered(archive, it.bytes_from, it.packets_from, it.time_ms, it.reached);
+    numbered(archive, it.bytes_from, it.packets_from, it.time_ms, it.reached, it.near, it.started_unix_ms);
 }
 
 void fields(auto& archive, latch_rules& it) {

@@ -10,7 +10,50 @@ namespace {
 // Packets carry no timestamp, so idleness is sampled and found up to this share of the timeout late.
 constexpr std::uint64_t idle_samples = 8;
 
+std::uint64_t elapsed_ms(instant from, instant until) {
+    return static_cast<std::uint64_t>(duration_cast<milliseconds>(until - from).count());
+}
+
+std::uint64_t unix_ms_now() {
+    return static_cast<std::uint64_t>(
+        duration_cast<milliseconds>(std::chrono::system_clock::now().time_since_epoch()).count());
+}
+
 }  // namespace
+
+void limit_watch::resume(const session_usage& heard, instant now) {
+    meter_->catch_up(heard);
+    state_.reported = {heard.near, heard.reached};
+    state_.next_check = instant::max();
+    // Without a ledger, only the wall clock can say how long the relay was away.
+    if (state_.started == instant{}) {
+        const auto wall = unix_ms_now();
+        const auto by_wall = heard.started_unix_ms == 0 ? 0 : wall - std::min(wall, heard.started_unix_ms);
+        state_.started = now - milliseconds(std::min(std::max(by_wall, heard.time_ms), longest_time_ms));
+        state_.time_spent_ms = heard.time_ms;
+    }
+    // The parties were not idle, but cut off.
+    if (!state_.has_ended()) {
+        state_.last_activity = now;
+    }
+}
+
+void limit_watch::end(end_reason reason, instant now) {
+    state_.last_activity = now;
+    std::atomic_signal_fence(std::memory_order_release);
+    state_.ending = static_cast<std::uint8_t>(reason) + 1;
+}
+
+void limit_watch::conclude(std::vector<member_report> members, std::vector<session_event>& events) {
+    const instant ended_at = state_.last_activity;
+    // Its last packets may have crossed a limit.
+    check(ended_at, events);
+    events.push_back({.id = id_,
+                      .type = event_type::ended,
+                      .reason = static_cast<end_reason>(state_.ending - 1),
+                      .usage = usage(ended_at),
+                      .members = std::move(members)});
+}
 
 std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant now,
                                              std::vector<session_event>& events) {
@@ -18,89 +61,93 @@ std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant
     // An old limit may have been crossed a moment ago.
     const auto earlier_events = events.size();
     report(with_time_marks(before, now), now, events);
-    time_spent_ms_ = time_used_ms(now);
-    if (rules.limits.time_ms > time_limit_ms_) {
+    state_.time_spent_ms = time_used_ms(now);
+    if (rules.limits.time_ms > state_.time_limit_ms) {
         raised |= bit_of(limit_kind::time);
     }
     for (auto& late : std::span(events).subspan(earlier_events)) {
         late.usage.reached &= ~raised;
+        late.usage.near &= ~raised;
     }
-    reported_.near &= ~raised;
-    reported_.reached &= ~raised;
-    if (blocked_ && !stops_both_directions(reported_.reached)) {
-        blocked_ = false;
-        last_activity_ = now;
+    state_.reported.near &= ~raised;
+    state_.reported.reached &= ~raised;
+    if (state_.is_blocked && !stops_both_directions(state_.reported.reached)) {
+        state_.is_blocked = false;
+        state_.last_activity = now;
     }
-    if (rules.idle_ms != idle_ms_) {
-        last_activity_ = now;
+    if (rules.idle_ms != state_.idle_ms) {
+        state_.last_activity = now;
     }
-    time_limit_ms_ = rules.limits.time_ms;
-    idle_ms_ = rules.idle_ms;
-    grace_ms_ = rules.grace_ms;
-    meter_->deadline.store(after(started_, time_limit_ms_), std::memory_order_relaxed);
+    state_.time_limit_ms = rules.limits.time_ms;
+    state_.idle_ms = rules.idle_ms;
+    state_.grace_ms = rules.grace_ms;
+    meter_->deadline.store(after(state_.started, state_.time_limit_ms), std::memory_order_relaxed);
     return check(now, events);
 }
 
 std::optional<end_reason> limit_watch::check(instant now, std::vector<session_event>& events) {
     report(with_time_marks(meter_->volume.read().marks, now), now, events);
 
-    if (!blocked_ && stops_both_directions(reported_.reached)) {
-        blocked_ = true;
-        grace_end_ = after(now, grace_ms_);
+    if (!state_.is_blocked && stops_both_directions(state_.reported.reached)) {
+        state_.is_blocked = true;
+        state_.grace_end = after(now, state_.grace_ms);
     }
     const auto used = usage(now);
-    const auto packets = used.packets_from[caller] + used.packets_from[callee];
-    if (std::exchange(packets_seen_, packets) != packets) {
-        last_activity_ = now;
+    const auto packets = static_cast<std::uint32_t>(used.packets_from[caller] + used.packets_from[callee]);
+    if (std::exchange(state_.packets_seen, packets) != packets) {
+        state_.last_activity = now;
     }
 
-    const instant next_sample = after(now, idle_ms_ == unlimited ? unlimited : idle_ms_ / idle_samples + 1);
-    next_check_ = blocked_ ? grace_end_ : std::min(next_sample, after(last_activity_, idle_ms_));
-    for (const instant due : {warning_time(), after(started_, time_limit_ms_)}) {
-        next_check_ = due > now ? std::min(next_check_, due) : next_check_;
+    const instant next_sample =
+        after(now, state_.idle_ms == unlimited ? unlimited : state_.idle_ms / idle_samples + 1);
+    state_.next_check = state_.is_blocked
+                            ? state_.grace_end
+                            : std::min(next_sample, after(state_.last_activity, state_.idle_ms));
+    for (const instant due : {warning_time(), after(state_.started, state_.time_limit_ms)}) {
+        state_.next_check = due > now ? std::min(state_.next_check, due) : state_.next_check;
     }
     return reason_to_end(now);
 }
 
 limit_marks limit_watch::with_time_marks(limit_marks marks, instant now) const {
     marks.near |= now >= warning_time() ? bit_of(limit_kind::time) : 0;
-    marks.reached |= now >= after(started_, time_limit_ms_) ? bit_of(limit_kind::time) : 0;
+    marks.reached |= now >= after(state_.started, state_.time_limit_ms) ? bit_of(limit_kind::time) : 0;
     return marks;
 }
 
 void limit_watch::report(limit_marks marks, instant now, std::vector<session_event>& events) {
     const auto announce = [&](limit_set found, limit_set& known, event_type type) {
-        const limit_set fresh = found & ~known;
-        known |= fresh;
         for (const auto kind : all_limit_kinds) {
-            if ((fresh & bit_of(kind)) != 0) {
+            if ((found & ~known & bit_of(kind)) != 0) {
+                known |= bit_of(kind);
                 events.push_back({.id = id_, .type = type, .limit = kind, .usage = usage(now)});
             }
         }
     };
-    announce(marks.near, reported_.near, event_type::limit_near);
-    announce(marks.reached, reported_.reached, event_type::limit_reached);
+    announce(marks.near, state_.reported.near, event_type::limit_near);
+    announce(marks.reached, state_.reported.reached, event_type::limit_reached);
 }
 
 instant limit_watch::warning_time() const {
-    return after(started_, time_limit_ms_ == unlimited ? unlimited : time_limit_ms_ * warn_percent_ / 100);
+    return after(state_.started,
+                 state_.time_limit_ms == unlimited ? unlimited : state_.time_limit_ms * warn_percent_ / 100);
 }
 
 std::optional<end_reason> limit_watch::reason_to_end(instant now) const {
-    if (!blocked_) {
-        return now >= after(last_activity_, idle_ms_) ? std::optional(end_reason::idle) : std::nullopt;
+    if (!state_.is_blocked) {
+        return now >= after(state_.last_activity, state_.idle_ms) ? std::optional(end_reason::idle)
+                                                                  : std::nullopt;
     }
-    if (now < grace_end_) {
+    if (now < state_.grace_end) {
         return std::nullopt;
     }
-    const bool by_volume = stops_both_directions(reported_.reached & ~bit_of(limit_kind::time));
+    const bool by_volume = stops_both_directions(state_.reported.reached & ~bit_of(limit_kind::time));
     return by_volume ? end_reason::volume_limit : end_reason::time_limit;
 }
 
 // The grace period carries nothing, so it is not usage.
 std::uint64_t limit_watch::time_used_ms(instant now) const {
-    const auto elapsed = static_cast<std::uint64_t>(duration_cast<milliseconds>(now - started_).count());
-    return std::min(elapsed, std::max(time_limit_ms_, time_spent_ms_));
+    return std::min(elapsed_ms(state_.started, now), std::max(state_.time_limit_ms, state_.time_spent_ms));
 }
 
 session_usage limit_watch::usage(instant now) const {
@@ -109,7 +156,9 @@ session_usage limit_watch::usage(instant now) const {
         .packets_from = {meter_->packets_from[caller].load(std::memory_order_relaxed),
                          meter_->packets_from[callee].load(std::memory_order_relaxed)},
         .time_ms = time_used_ms(now),
-        .reached = reported_.reached,
+        .reached = state_.reported.reached,
+        .near = state_.reported.near,
+        .started_unix_ms = unix_ms_now() - elapsed_ms(state_.started, monotonic_clock::now()),
     };
 }
 

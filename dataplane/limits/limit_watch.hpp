@@ -10,11 +10,19 @@
 namespace mcrelay::dataplane {
 
 // Turns a session's meter and the time into its events: each limit near and reached once, and the end.
-// Workers only touch the meter. Everything here runs on the control thread.
+// Workers only touch the meter. Everything here runs on the control thread, and the session has the state.
 class limit_watch {
 public:
-    limit_watch(session_meter& meter, session_id id, unsigned warn_percent, instant now)
-        : meter_(&meter), id_(id), started_(now), last_activity_(now), warn_percent_(warn_percent) {}
+    limit_watch(metered_session& session, unsigned warn_percent)
+        : meter_(&session.meter), id_(session.id), state_(session.watch), warn_percent_(warn_percent) {}
+
+    void start(instant now) { state_.started = state_.last_activity = now; }
+    // For a session from before a restart, or from another node. `heard` is what mcrelayd knows of it, and
+    // the limit events that it does not reflect will come again.
+    void resume(const session_usage& heard, instant now);
+    void end(end_reason reason, instant now);
+    // Appends the last events of a session that has ended.
+    void conclude(std::vector<member_report> members, std::vector<session_event>& events);
 
     // Both append the events that are due. A reason means that the session must end.
     std::optional<end_reason> apply(const session_rules& rules, instant now,
@@ -22,7 +30,7 @@ public:
     std::optional<end_reason> check(instant now, std::vector<session_event>& events);
 
     // When check is due even if the meter does not move.
-    [[nodiscard]] instant next_check() const { return next_check_; }
+    [[nodiscard]] instant next_check() const { return state_.next_check; }
     [[nodiscard]] session_usage usage(instant now) const;
 
 private:
@@ -34,19 +42,8 @@ private:
 
     session_meter* meter_;
     session_id id_;
-    instant started_;
-    instant last_activity_;
-    instant grace_end_ = instant::max();
-    instant next_check_ = instant::max();
-    std::uint64_t packets_seen_ = 0;
-    std::uint64_t time_limit_ms_ = unlimited;
-    // Used under earlier limits, which a lower one cannot take back.
-    std::uint64_t time_spent_ms_ = 0;
-    std::uint64_t idle_ms_ = unlimited;
-    std::uint64_t grace_ms_ = unlimited;
+    watch_state& state_;
     unsigned warn_percent_;
-    limit_marks reported_;
-    bool blocked_ = false;
 };
 
 }  // namespace mcrelay::dataplane

@@ -17,6 +17,13 @@ void tcp_ledger::restart(std::uint32_t first_sequence) {
     island_count_ = 0;
 }
 
+void tcp_ledger::pick_up(std::uint32_t sequence) {
+    // Half of it is the ration, which then covers Linux's largest default window.
+    constexpr byte_count assumed_so_far = 12U << 20U;
+    restart(sequence);
+    charged_ = std::max(charged_, assumed_so_far);
+}
+
 tcp_ledger::range tcp_ledger::unwrap(std::uint32_t sequence, std::uint32_t size) const {
     const std::int64_t begin = next_ + static_cast<std::int32_t>(sequence - next_sequence());
     return {begin, begin + size};

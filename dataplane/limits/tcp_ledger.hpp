@@ -21,6 +21,8 @@ public:
 
     // For a new connection. What earlier ones earned and spent in resends stays.
     void restart(std::uint32_t first_sequence);
+    // For a connection that another relay carried so far. What that one lost may be sent again.
+    void pick_up(std::uint32_t sequence);
 
     // Empty for a segment beyond any TCP window, or one that would open too many gaps.
     [[nodiscard]] std::optional<cost> assess(std::uint32_t sequence, std::uint32_t size) const;

@@ -56,10 +56,25 @@ limit_marks volume_meter::revise(limit_set raised, unsigned warn_percent) {
     }
 }
 
+void volume_meter::catch_up(const per_side<byte_count>& bytes_from, limit_set reached) {
+    const std::uint64_t marks = reached & (bit_of(limit_kind::time) - 1U);
+    for (word seen = load();;) {
+        word next = seen;
+        for (const side from : both_sides) {
+            const byte_count own = bytes_of(seen, from);
+            next[from] += std::clamp(bytes_from[from], own, largest_count) - own;
+        }
+        next[0] |= (marks | marks << reached_shift) << count_bits;
+        if (replace(seen, next)) {
+            return;
+        }
+    }
+}
+
 volume_meter::reading volume_meter::read() const {
     word seen = load();
     replace(seen, word(seen));
-    return {{bytes_of(seen, caller), bytes_of(seen, callee)}, marks_of(seen)};
+    return reading_of(seen);
 }
 
 }  // namespace mcrelay::dataplane

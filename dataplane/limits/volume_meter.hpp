@@ -95,7 +95,12 @@ public:
     change set_limits(const session_limits& limits, unsigned warn_percent);
     void mark_usage(unsigned warn_percent) { revise(0, warn_percent); }
 
+    // For usage that was counted elsewhere. It only ever raises the counts and adds marks.
+    void catch_up(const per_side<byte_count>& bytes_from, limit_set reached);
+
     [[nodiscard]] reading read() const;
+    // Leaves the cache line with the worker, but may read the two directions a packet apart.
+    [[nodiscard]] reading glance() const { return reading_of(load()); }
 
 private:
     // The low 56 bits of each half count one direction. The top of the first half holds the marks, and
@@ -111,6 +116,10 @@ private:
     static limit_marks marks_of(const word& state) {
         const auto bits = state[0] >> count_bits;
         return {static_cast<limit_set>(bits & 0xfU), static_cast<limit_set>(bits >> reached_shift)};
+    }
+
+    static reading reading_of(const word& state) {
+        return {{bytes_of(state, caller), bytes_of(state, callee)}, marks_of(state)};
     }
 
     static bool is_near(byte_count used, byte_count most, unsigned warn_percent) {

@@ -22,16 +22,21 @@ public:
     void remove(const leg& gone);
     void expect(std::string session, instant now);
     void forget_offers(instant now);
+    // While sessions are being restored, any request may be for one of them.
+    void expect_anything(bool expects) { expects_anything_ = expects; }
 
     [[nodiscard]] leg* find(std::string_view to_path, std::string_view from_path) const;
     // Whether the relay's URI is in an offer that has had no answer, or one that others have answered.
-    [[nodiscard]] bool is_offered(std::string_view session) const { return offered_.contains(session); }
+    [[nodiscard]] bool is_offered(std::string_view session) const {
+        return expects_anything_ || offered_.contains(session);
+    }
     [[nodiscard]] bool is_answered(std::string_view session) const;
     [[nodiscard]] leg* find_ice(std::string_view user_name) const;
 
 private:
     std::uint64_t offer_ms_;
     std::size_t most_offers_;
+    bool expects_anything_ = false;
     // Forks, and a group's invited members, share the relay's URI. So the key has both session ids.
     std::multimap<std::string, leg*, std::less<>> by_sessions_;
     std::map<std::string, leg*, std::less<>> by_ice_name_;

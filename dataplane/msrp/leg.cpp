@@ -208,12 +208,14 @@ member_report leg::own_report() const {
 }
 
 member_report member::report() const {
-    auto made = link != nullptr ? link->own_report()
-                                : member_report{.state = drop ? member_state::dropped : member_state::left};
-    made.rules = rules;
-    made.usage = usage;
-    made.drop = drop;
-    made.was_ready = was_ready;
+    auto made = account->report(rules);
+    if (link != nullptr) {
+        const auto connection = link->own_report();
+        made.state = connection.state;
+        made.remote = connection.remote;
+    } else if (!account->drop) {
+        made.state = member_state::left;
+    }
     return made;
 }
 

@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "dataplane/msrp/context.hpp"
+#include "dataplane/msrp/member_account.hpp"
 
 namespace mcrelay::dataplane::msrp {
 
@@ -14,20 +15,20 @@ class room;
 struct member {
     session_id session = 0;
     member_rules rules;
-    member_usage usage;
+    // In the ledger while it is in its room, and `last_account` afterwards.
+    member_account* account = nullptr;
+    member_account last_account;
     // Both null once it has left or was dropped.
     leg* link = nullptr;
     room* host = nullptr;
-    std::optional<member_drop> drop;
     instant joined_at;
     // It gets the messages that begin after this many.
     std::uint64_t joined_after = 0;
     // A hash of the Message-ID, so that a message counts once however many of its chunks are lost.
     std::size_t last_missed = 0;
     bool has_untold_loss = false;
-    bool has_connected = false;
-    bool was_ready = false;
 
+    void leave_ledger() { account = &(last_account = *account); }
     [[nodiscard]] member_report report() const;
     void announce(event_type type, context& shared) const {
         shared.events.push_back({.id = session, .type = type, .members = {report()}});

@@ -35,9 +35,9 @@ void end_message(const delivery& lost, status_code status) {
 }  // namespace
 
 void delivery::succeed(byte_count bytes, bool ends_parcel) const {
-    to->usage.received_bytes += bytes;
+    to->account->usage.received_bytes += bytes;
     if (ends_parcel && to->last_missed != std::hash<std::string>{}(load->message_id)) {
-        to->usage.received_messages += load->flag == '$' ? 1 : 0;
+        to->account->usage.received_messages += load->flag == '$' ? 1 : 0;
     }
     load->is_delivered = load->is_delivered || ends_parcel;
     settle(*load);
@@ -46,7 +46,7 @@ void delivery::succeed(byte_count bytes, bool ends_parcel) const {
 void delivery::fail(status_code status, context& shared) const {
     const auto message = std::hash<std::string>{}(load->message_id);
     if (std::exchange(to->last_missed, message) != message) {
-        ++to->usage.undelivered_messages;
+        ++to->account->usage.undelivered_messages;
         ++shared.counters.undelivered;
         if (!std::exchange(to->has_untold_loss, true)) {
             shared.missed.push_back(to);

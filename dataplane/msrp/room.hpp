@@ -40,13 +40,15 @@ struct refused {
 class room {
 public:
     using leg_finder = std::function<leg*(const member_rules&)>;
+    using account_finder = std::function<member_account&(std::uint32_t room, std::uint32_t member)>;
 
     room(context& shared, room_kind kind) : shared_(shared), kind_(kind) {}
     room(const room&) = delete;
     room& operator=(const room&) = delete;
     ~room();
 
-    void restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of);
+    void restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of,
+                 const account_finder& account_of);
     void report(std::vector<member_report>& reports) const;
     [[nodiscard]] priority_class priority() const { return terms_.priority; }
     void note_connected(member& newcomer);

@@ -20,10 +20,12 @@ room::~room() {
     }
     for (const auto& each : members_) {
         unseat(*each);
+        each->leave_ledger();
     }
 }
 
-void room::restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of) {
+void room::restate(const room_rules& rules, const session_terms& terms, const leg_finder& leg_of,
+                   const account_finder& account_of) {
     terms_ = terms;
     std::map<std::uint32_t, const member_rules*> wanted;
     for (const auto& each : rules.members) {
@@ -36,31 +38,39 @@ void room::restate(const room_rules& rules, const session_terms& terms, const le
                 cut_short(*present);
             }
             const auto earlier = std::exchange(present->rules, *kept.mapped());
-            if (present->drop && present->rules.admission != earlier.admission) {
+            if (present->account->drop && present->rules.admission != earlier.admission) {
                 seat(present, leg_of(present->rules));
             }
+            present->account->admission = present->rules.admission;
             continue;
         }
         leavers.insert(present.get());
         unseat(*present);
+        present->leave_ledger();
         if (kind_ != room_kind::line) {
             present->announce(event_type::member_left, shared_);
         }
     }
     std::erase_if(members_, [&](const auto& each) { return leavers.contains(each.get()); });
     for (const auto& [id, newcomer] : wanted) {
-        members_.push_back(
-            std::make_shared<member>(member{.session = terms_.metered->id, .rules = *newcomer}));
+        members_.push_back(std::make_shared<member>(
+            member{.session = terms_.metered->id, .rules = *newcomer, .account = &account_of(rules.id, id)}));
         seat(members_.back(), leg_of(*newcomer));
     }
     wake_senders();
 }
 
 void room::seat(const std::shared_ptr<member>& joined, leg* link) {
+    auto& account = *joined->account;
+    // After a restart a member takes its old place, without an event.
+    const bool is_back = account.has_joined && account.admission == joined->rules.admission;
+    if (!is_back) {
+        account = {.usage = account.usage, .admission = joined->rules.admission, .has_joined = true};
+    } else if (account.drop) {
+        return;
+    }
     joined->joined_at = shared_.now;
     joined->joined_after = message_count_;
-    joined->drop.reset();
-    joined->has_connected = joined->was_ready = false;
     if (link != nullptr && link->seat) {
         link->seat->host->give_up_on(*link->seat, member_drop::leg_ended);
     }
@@ -69,7 +79,7 @@ void room::seat(const std::shared_ptr<member>& joined, leg* link) {
         joined->host = this;
         link->seat = joined;
     }
-    if (kind_ != room_kind::line) {
+    if (kind_ != room_kind::line && !is_back) {
         joined->announce(event_type::member_joined, shared_);
     }
     if (link == nullptr) {
@@ -106,12 +116,12 @@ void room::unseat(member& leaver) {
 }
 
 void room::note_connected(member& newcomer) {
-    newcomer.has_connected = true;
+    newcomer.account->has_connected = true;
     if (kind_ == room_kind::line || std::ranges::count_if(members_, is_connected) < 2) {
         return;
     }
     for (const auto& each : members_) {
-        if (is_connected(each) && !std::exchange(each->was_ready, true)) {
+        if (is_connected(each) && !std::exchange(each->account->was_ready, true)) {
             each->announce(event_type::member_ready, shared_);
         }
     }
@@ -125,7 +135,7 @@ void room::give_up_on(member& lost, member_drop reason) {
     if (kind_ == room_kind::line && reason != member_drop::leg_ended) {
         return;
     }
-    lost.drop = reason;
+    lost.account->drop = reason;
     unseat(lost);
     lost.announce(event_type::member_dropped, shared_);
     if (link != nullptr && reason == member_drop::slow && link->home() != nullptr) {
@@ -138,7 +148,7 @@ void room::drop_absentees() {
         return;
     }
     for (const auto& each : members_) {
-        if (each->link != nullptr && !each->has_connected &&
+        if (each->link != nullptr && !each->account->has_connected &&
             shared_.now - each->joined_at >= shared_.settings.timeout) {
             give_up_on(*each, member_drop::unreachable);
         }

@@ -38,7 +38,7 @@ bool room::receives(const member& one, const open_message& message) {
 // In the fast path's order, with the volume last so that nothing refused is counted.
 std::optional<refusal> room::judge(const member& sender, const open_message& message, byte_count size,
                                    byte_count extent) {
-    auto& [meter, policer, session] = *terms_.metered;
+    auto& [meter, policer, session, watch] = *terms_.metered;
     const side from = sender.rules.role;
     if (!sender.rules.may_send) {
         return refusal::not_allowed;
@@ -161,10 +161,10 @@ void room::count(member& sender, const parcel& load) {
     // Headers cost no volume, but must not escape the rate.
     terms_.metered->policer.take(sender.rules.role, std::max({size, load.headers.size(), least_policed_size}),
                                  shared_.now);
-    sender.usage.sent_bytes += size;
+    sender.account->usage.sent_bytes += size;
     shared_.counters.bytes += size;
     if (load.flag == '$') {
-        ++sender.usage.sent_messages;
+        ++sender.account->usage.sent_messages;
         ++shared_.counters.messages;
     }
 }

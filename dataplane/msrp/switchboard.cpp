@@ -31,7 +31,8 @@ switchboard::~switchboard() {
     }
 }
 
-void switchboard::put(const session_rules& rules, metered_session& metered, instant now) {
+void switchboard::put(const session_rules& rules, metered_session& metered,
+                      const room::account_finder& account_of, instant now) {
     shared_.now = now;
     if (rules.messages.empty()) {
         remove(rules.id, now);
@@ -43,9 +44,9 @@ void switchboard::put(const session_rules& rules, metered_session& metered, inst
     put_legs(parts, rules);
     for (const auto& wanted : rules.messages.rooms) {
         parts.rooms.try_emplace(wanted.id, shared_, wanted.kind)
-            .first->second.restate(wanted,
-                                   {&metered, rules.limits.message_bytes, rules.gate_closed, rules.priority},
-                                   [this](const member_rules& member) { return leg_of(member); });
+            .first->second.restate(
+                wanted, {&metered, rules.limits.message_bytes, rules.gate_closed, rules.priority},
+                [this](const member_rules& member) { return leg_of(member); }, account_of);
     }
     const auto leg_ids = ids_of(rules.messages.legs);
     for (auto entry = parts.legs.begin(); entry != parts.legs.end();) {

@@ -20,8 +20,9 @@ public:
     // Who opens a leg's connection, when it is to be opened.
     void dial_with(std::function<void(leg&)> dial) { dial_ = std::move(dial); }
 
-    // The meter must last until the session is removed.
-    void put(const session_rules& rules, metered_session& metered, instant now);
+    // The meter must last until the session is removed, and an account until its member is.
+    void put(const session_rules& rules, metered_session& metered, const room::account_finder& account_of,
+             instant now);
     // Returns its members as they were. What was acknowledged is still delivered.
     std::vector<member_report> remove(session_id id, instant now);
     [[nodiscard]] std::vector<member_report> report(session_id id) const;

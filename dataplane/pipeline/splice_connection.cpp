@@ -6,10 +6,42 @@ std::uint32_t tcp_segment::first_byte() const {
     return sequence + ((flags & tcp::syn) != 0 ? 1 : 0);
 }
 
+void splice_connection::disown_all() {
+    disown(caller);
+    disown(callee);
+}
+
+void splice_connection::expect_midstream(per_side<std::uint16_t> ports) {
+    phase_ = phase::unused;
+    for (const side party : both_sides) {
+        ports_[party] = ports[party];
+        start_direction(party, {});
+        directions_[party].is_adrift = true;
+    }
+}
+
+// The ports may be those of an older connection, so the side that connects can always correct them.
+void splice_connection::pick_up(side from, const tcp_segment& segment, std::uint16_t listening_port) {
+    if (from == connecting_) {
+        ports_[from] = segment.source_port;
+        ports_[opposite(from)] = listening_port;
+        directions_[opposite(from)].routine_ports = 0;
+    } else if (segment.source_port != port_of(from) || port_of(opposite(from)) == 0) {
+        return;
+    }
+    client_ = connecting_.load();
+    directions_[from].ledger.pick_up(segment.sequence);
+    directions_[from].is_adrift = false;
+    phase_ = phase::established;
+}
+
 std::optional<drop_reason> splice_connection::follow(side from, const tcp_segment& segment,
                                                      std::uint16_t listening_port) {
     if ((segment.flags & (tcp::syn | tcp::ack)) == tcp::syn) [[unlikely]] {
         return follow_syn(from, segment, listening_port);
+    }
+    if (directions_[from].is_adrift && (segment.flags & tcp::syn) == 0) [[unlikely]] {
+        pick_up(from, segment, listening_port);
     }
     const phase now = phase_;
     if (now == phase::unused || segment.source_port != port_of(from)) [[unlikely]] {
@@ -35,13 +67,14 @@ std::optional<drop_reason> splice_connection::follow_syn(side from, const tcp_se
         return std::nullopt;
     }
     // Another program on the party's host must not be able to displace a live connection.
-    if (from != connecting_ || phase_ == phase::established) {
+    if (from != connecting_ || (phase_ == phase::established && !directions_[from].is_adrift)) {
         return drop_reason::tcp_unexpected_syn;
     }
     client_ = from;
     ports_[from] = segment.source_port;
     ports_[opposite(from)] = listening_port;
     directions_[opposite(from)].finished = false;
+    directions_[opposite(from)].is_adrift = false;
     directions_[opposite(from)].routine_ports = 0;
     start_direction(from, segment);
     phase_ = phase::syn_sent;
@@ -69,6 +102,7 @@ void splice_connection::start_direction(side from, const tcp_segment& syn) {
     auto& own = directions_[from];
     own.initial_sequence = syn.sequence;
     own.fin_sequence.reset();
+    own.is_adrift = false;
     own.finished = false;
     own.routine_ports = 0;
     own.ledger.restart(syn.first_byte());

@@ -29,6 +29,11 @@ public:
         largest_segment_ = largest_segment;
     }
 
+    // Both only while no worker can reach it. The first is for a worker that died, and the second for a
+    // connection that may have been opened through another relay, with its ports if they are known.
+    void disown_all();
+    void expect_midstream(per_side<std::uint16_t> ports);
+
     void prefetch(side from) const { __builtin_prefetch(&directions_[from], 1); }
 
     // One worker at a time may call the four functions below for a direction. RSS sees to that on a NIC.
@@ -70,6 +75,8 @@ private:
     struct alignas(64) direction {
         std::atomic<bool> owned{false};
         std::atomic<bool> finished{false};
+        // Its next segment says where the stream has got to.
+        std::atomic<bool> is_adrift{false};
         // Its source and destination ports, while it is established and has sent no FIN.
         std::atomic<std::uint32_t> routine_ports{0};
         std::uint32_t initial_sequence = 0;
@@ -81,6 +88,7 @@ private:
                                           std::uint16_t listening_port);
     std::optional<drop_reason> follow_syn_ack(side from, const tcp_segment& segment);
     void start_direction(side from, const tcp_segment& syn);
+    void pick_up(side from, const tcp_segment& segment, std::uint16_t listening_port);
 
     std::atomic<phase> phase_{phase::unused};
     std::atomic<side> connecting_{caller};

@@ -10,18 +10,17 @@
 namespace mcrelay::dataplane {
 namespace {
 
-constexpr unsigned page_bits = 21;
-constexpr std::size_t page_size = std::size_t{1} << page_bits;
-
 bool map_page(void* place, int flags) {
-    return mmap(place, page_size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | flags, -1,
-                0) != MAP_FAILED;
+    return mmap(place, table_memory::page_size, PROT_READ | PROT_WRITE,
+                MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED | flags, -1, 0) != MAP_FAILED;
 }
 
 }  // namespace
 
 table_memory::table_memory(bool huge_pages, std::size_t most_bytes)
-    : huge_pages_(huge_pages), region_size_(most_bytes + 3 * page_size) {
+    : huge_pages_(huge_pages),
+      region_size_(most_bytes + 3 * page_size),
+      capacity_((most_bytes / page_size + 2) * page_size) {
     region_ = mmap(nullptr, region_size_, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     if (region_ == MAP_FAILED) {
         fail(error_kind::system, "no address space for {} of session tables; lower max_sessions",
@@ -37,7 +36,7 @@ table_memory::~table_memory() {
 
 void table_memory::grow() {
     void* page = base + mapped_;
-    if (mapped_ + 2 * page_size > region_size_) {
+    if (mapped_ == capacity_) {
         throw std::bad_alloc();
     }
     if (!huge_pages_ || !map_page(page, MAP_HUGETLB | page_bits << MAP_HUGE_SHIFT)) {
@@ -47,6 +46,14 @@ void table_memory::grow() {
         madvise(page, page_size, MADV_HUGEPAGE);
     }
     mapped_ += page_size;
+}
+
+std::span<std::byte> table_memory::set_aside(std::size_t bytes) {
+    if (bytes > capacity_ - mapped_) {
+        throw std::bad_alloc();
+    }
+    capacity_ -= bytes;
+    return {base + capacity_, bytes};
 }
 
 void* table_memory::allocate(std::size_t bytes) {

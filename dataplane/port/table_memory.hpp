@@ -4,6 +4,7 @@
 #include <cstdint>
 #include <map>
 #include <memory>
+#include <span>
 #include <type_traits>
 #include <vector>
 
@@ -15,6 +16,8 @@ namespace mcrelay::dataplane {
 class table_memory {
 public:
     static constexpr std::size_t line_size = 64;
+    static constexpr unsigned page_bits = 21;
+    static constexpr std::size_t page_size = std::size_t{1} << page_bits;
 
     // It takes reserved huge pages while there are any, if allowed, and else transparent ones.
     table_memory(bool huge_pages, std::size_t most_bytes);
@@ -35,6 +38,8 @@ public:
 
     // Whole cache lines. Memory that was never freed is zero.
     void* allocate(std::size_t bytes);
+    // Whole pages of address space, for the caller to map.
+    std::span<std::byte> set_aside(std::size_t bytes);
 
     // Cache lines are numbered from 1.
     static std::uint32_t line_of(const void* object) {
@@ -51,6 +56,8 @@ private:
     void* region_;
     std::size_t region_size_;
     std::size_t mapped_ = 0;
+    // What lies beyond is set aside.
+    std::size_t capacity_;
     std::size_t used_ = line_size;
     std::map<std::size_t, std::vector<void*>> freed_;
 };

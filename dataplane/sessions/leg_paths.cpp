@@ -69,6 +69,13 @@ std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
     return flows;
 }
 
+void leg_paths::set_latch(live_leg& leg, const ip_endpoint& found) const {
+    leg.latch_open = false;
+    leg.latched = found;
+    find_route(leg);
+    leg.path_mtu = UINT16_MAX;
+}
+
 // `change` edits a copy of each leg, and says whether it did.
 template <typename Change>
 void leg_paths::revise(live_session& session, Change change) {
@@ -99,10 +106,7 @@ void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
         if (!leg.latch_open || leg.published->key != open_key) {
             return false;
         }
-        leg.latch_open = false;
-        leg.latched = {candidate.key.remote, candidate.source_port};
-        find_route(leg);
-        leg.path_mtu = UINT16_MAX;
+        set_latch(leg, {candidate.key.remote, candidate.source_port});
         return true;
     });
 }

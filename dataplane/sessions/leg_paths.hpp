@@ -21,6 +21,8 @@ public:
     [[nodiscard]] std::vector<live_flow> plan(const std::vector<flow_rules>& wanted,
                                               const std::vector<live_flow>& old_flows) const;
 
+    void set_latch(live_leg& leg, const ip_endpoint& found) const;
+
     // Each publishes what it changes. If the rule table refuses, the old rules stay.
     void latch(live_session& session, const latch_candidate& candidate);
     void note(live_session& session, const icmp_error& report, instant now);

@@ -65,6 +65,7 @@ private:
             log::error("{}", failure.what());
         }
         parts_.reporter.sample(now);
+        more = parts_.saved.poll(now) || more;
         send_events();
         if (more || parts_.grace.is_pending()) {
             poll_in(more ? microseconds(0) : between_polls_in_grace);
@@ -89,10 +90,7 @@ private:
         auto& reply = *answer.mutable_reply();
         reply.set_id(request.id());
         if (request.has_acknowledge()) {
-            while (!unacknowledged_.empty() &&
-                   unacknowledged_.front().event().sequence() <= request.acknowledge()) {
-                unacknowledged_.pop_front();
-            }
+            acknowledge(request.acknowledge());
             return;
         }
         if (request.has_expect()) {
@@ -132,7 +130,7 @@ private:
             reply.set_instance(instance_);
             break;
         case link::Request::kPut:
-            parts_.sessions.put(link::decode(request.put().rules()), request.put().create(), now);
+            put(request.put(), now);
             add_report(request.put().rules().id(), now, reply);
             break;
         case link::Request::kRemove:
@@ -150,6 +148,8 @@ private:
             break;
         case link::Request::kReadState:
             parts_.reporter.describe(*reply.mutable_state());
+            reply.mutable_state()->set_checkpoint_age_ms(static_cast<std::uint64_t>(
+                duration_cast<milliseconds>(now - parts_.saved.taken_at()).count()));
             describe_messages(parts_.messages.shared().counters, message_server_.identity().expiry(),
                               *reply.mutable_state()->mutable_messages());
             break;
@@ -164,6 +164,26 @@ private:
             break;
         default:
             fail(error_kind::unsupported, "the dataplane is too old for this request; restart it");
+        }
+    }
+
+    void put(const link::Put& request, instant now) const {
+        const auto rules = link::decode(request.rules());
+        if (request.create()) {
+            parts_.sessions.start(rules, now);
+        } else if (request.has_earlier()) {
+            parts_.sessions.restate(rules, link::decode(request.earlier()), now);
+        } else {
+            parts_.sessions.update(rules, now);
+        }
+    }
+
+    void acknowledge(std::uint64_t sequence) {
+        for (; !unacknowledged_.empty() && unacknowledged_.front().event().sequence() <= sequence;
+             unacknowledged_.pop_front()) {
+            if (unacknowledged_.front().event().type() == static_cast<std::uint32_t>(event_type::ended)) {
+                parts_.sessions.forget_oldest_ended();
+            }
         }
     }
 

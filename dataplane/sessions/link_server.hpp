@@ -1,6 +1,7 @@
 #pragma once
 
 #include "common/config.hpp"
+#include "dataplane/ledger/checkpoint.hpp"
 #include "dataplane/sessions/session_table.hpp"
 #include "dataplane/sessions/state_reporter.hpp"
 
@@ -12,6 +13,7 @@ struct control_plane {
     const next_hop_table& hops;
     grace_periods& grace;
     state_reporter& reporter;
+    checkpoint& saved;
 };
 
 // The control thread's event loop: serves mcrelayd, relays messages and polls the session table until

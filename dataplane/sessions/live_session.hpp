@@ -6,7 +6,7 @@
 
 #include "common/flow_key.hpp"
 #include "common/rules.hpp"
-#include "dataplane/limits/limit_watch.hpp"
+#include "dataplane/limits/session_meter.hpp"
 #include "dataplane/pipeline/rule.hpp"
 #include "dataplane/pipeline/splice_connection.hpp"
 #include "dataplane/port/next_hop_table.hpp"
@@ -45,7 +45,6 @@ struct live_flow {
 
 struct live_session {
     metered_session* metered = nullptr;
-    limit_watch watch;
     std::vector<live_flow> flows;
     bool is_policed = false;
     priority_class priority = priority_class::normal;

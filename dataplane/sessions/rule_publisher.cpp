@@ -36,7 +36,7 @@ void rule_publisher::check(const metered_session* owner, const std::vector<live_
 void rule_publisher::publish(live_session& session, std::vector<live_flow> flows) {
     for (auto& flow : flows) {
         if (flow.legs[caller].wanted.carrier == transport::tcp) {
-            flow.splice = flow.splice == nullptr ? &memory_.create<splice_connection>() : flow.splice;
+            flow.splice = &ledger_.splices.find_or_add(session.metered->id, flow.id);
             flow.splice->configure(flow.connecting, largest_segment(flow));
         }
         for (const side from : both_sides) {
@@ -47,12 +47,32 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
         }
     }
     session.flows.swap(flows);
+    keep_latches(session);
     if (!flows.empty()) {
-        retire(std::move(flows), session.flows);
+        retire(session.metered->id, std::move(flows), session.flows);
     }
 }
 
-void rule_publisher::retire(std::vector<live_flow> old_flows, const std::vector<live_flow>& new_flows) {
+void rule_publisher::keep_latches(const live_session& session) {
+    const session_id id = session.metered->id;
+    std::vector<part_number> latched;
+    for (const auto& flow : session.flows) {
+        for (const side party : both_sides) {
+            const auto& leg = flow.legs[party];
+            if (leg.latched && leg.wanted.latch) {
+                const auto epoch = leg.wanted.latch->epoch;
+                ledger_.latches.find_or_add(id, latched.emplace_back(latch_number(flow.id, party))) = {
+                    *leg.latched, leg.wanted.remote, leg.latch_open ? epoch - 1 : epoch};
+            }
+        }
+    }
+    ledger_.latches.keep_only(id,
+                              [&](part_number number) { return std::ranges::count(latched, number) > 0; });
+}
+
+void rule_publisher::retire(session_id id, std::vector<live_flow> old_flows,
+                            const std::vector<live_flow>& new_flows) {
+    std::vector<kept_parts<splice_connection>::record*> old_splices;
     for (auto& flow : old_flows) {
         for (const auto& leg : flow.legs) {
             if (shared_.rules.find(leg.published->key) == leg.published) {
@@ -61,17 +81,21 @@ void rule_publisher::retire(std::vector<live_flow> old_flows, const std::vector<
         }
         if (std::ranges::count(new_flows, flow.splice, &live_flow::splice) > 0) {
             flow.splice = nullptr;
+        } else if (flow.splice != nullptr) {
+            old_splices.push_back(&ledger_.splices.retire(id, flow.id));
         }
     }
-    shared_.grace.afterwards([this, flows = std::move(old_flows)] {
+    shared_.grace.afterwards([this, flows = std::move(old_flows), splices = std::move(old_splices)] {
         for (const auto& flow : flows) {
             if (flow.splice != nullptr) {
                 reset_splice(flow, shared_);
-                memory_.destroy(*flow.splice);
             }
             for (const auto& leg : flow.legs) {
                 memory_.destroy(*leg.published);
             }
+        }
+        for (auto* splice : splices) {
+            ledger_.splices.release(*splice);
         }
     });
 }

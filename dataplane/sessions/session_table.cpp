@@ -1,6 +1,7 @@
 #include "dataplane/sessions/session_table.hpp"
 
 #include "common/error.hpp"
+#include "dataplane/sessions/kept_flows.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -12,20 +13,21 @@ constexpr std::size_t steps_at_once = 128;
 
 std::size_t session_table::bytes_for(std::size_t sessions) {
     // Rules, next hops and buckets for each key, and twice over for what waits out its grace period.
-    return 2 * (sessions * sizeof(metered_session) +
-                rule_publisher::keys_for(sessions) * (3 * sizeof(rule) + sizeof(splice_connection) / 2));
+    return ledger::bytes_for(sessions) + 2 * rule_publisher::keys_for(sessions) * 3 * sizeof(rule);
 }
 
 session_table::session_table(const config& settings, const fast_path& shared, next_hop_table& hops,
-                             table_memory& memory, msrp::switchboard& messages)
+                             table_memory& memory, ledger& kept, msrp::switchboard& messages)
     : shared_(shared),
       hops_(hops),
       warn_percent_(settings.limits.warn_percent),
-      room_(settings.dataplane.max_sessions),
-      memory_(memory),
+      most_sessions_(settings.dataplane.max_sessions),
+      ledger_(kept),
       messages_(messages),
-      publisher_(shared, memory),
-      paths_(shared.interfaces.layout, hops, publisher_) {}
+      publisher_(shared, memory, kept),
+      paths_(shared.interfaces.layout, hops, publisher_) {
+    messages_.legs().expect_anything(true);
+}
 
 live_session* session_table::find(session_id id) {
     const auto found = sessions_.find(id);
@@ -36,48 +38,81 @@ live_session* session_table::owner_of(const rule* match) {
     return match == nullptr ? nullptr : find(match->session->id);
 }
 
-void session_table::put(const session_rules& rules, bool create, instant now) {
+void session_table::update(const session_rules& rules, instant now) {
     live_session* session = find(rules.id);
-    if (session == nullptr && !create) {
+    if (session == nullptr) {
         fail(error_kind::not_found, "the session has ended");
     }
-    if (session == nullptr && room_ == 0) {
+    auto flows = paths_.plan(rules.flows, session->flows);
+    publisher_.check(session->metered, flows);
+    check_marks_later(rules.id);
+    apply(*session, rules, std::move(flows), now);
+}
+
+void session_table::start(const session_rules& rules, instant now) {
+    if (sessions_.contains(rules.id)) {
+        update(rules, now);
+        return;
+    }
+    auto flows = plan_new(rules);
+    publisher_.check(nullptr, flows);
+    auto& session = add(ledger_.open(rules.id));
+    watch_of(session).start(now);
+    apply(session, rules, std::move(flows), now);
+}
+
+void session_table::restate(const session_rules& rules, const session_usage& heard, instant now) {
+    if (sessions_.contains(rules.id) || ledger_.has_ended(rules.id)) {
+        update(rules, now);
+        return;
+    }
+    if (const auto* left = ledger_.find_unclaimed(rules.id); left != nullptr && left->watch.has_ended()) {
+        auto& record = ledger_.claim(rules.id);
+        limit_watch(record, warn_percent_).resume(heard, now);
+        conclude(record, kept_members(ledger_, rules));
+        return;
+    }
+    auto flows = plan_new(rules);
+    recall_flows(ledger_, paths_, rules.id, flows);
+    publisher_.check(nullptr, flows);
+    auto& session = add(ledger_.claim(rules.id));
+    watch_of(session).resume(heard, now);
+    apply(session, rules, std::move(flows), now);
+}
+
+std::vector<live_flow> session_table::plan_new(const session_rules& rules) const {
+    if (sessions_.size() + leaving_ >= most_sessions_) {
         fail(error_kind::no_capacity, "the dataplane is full; raise dataplane.max_sessions");
     }
-    const std::vector<live_flow> none;
-    auto flows = paths_.plan(rules.flows, session == nullptr ? none : session->flows);
-    publisher_.check(session == nullptr ? nullptr : session->metered, flows);
+    return paths_.plan(rules.flows, {});
+}
 
-    if (session == nullptr) {
-        session = &add(rules.id, now);
-    } else {
-        check_marks_later(rules.id);
-    }
-    session->claimed = true;
-    session->gate_closed = rules.gate_closed;
-    session->priority = rules.priority;
-    const bool counted_alone = !session->is_policed && !session->flows.empty();
-    session->is_policed = session_policer::is_needed_for(rules.limits) || !rules.messages.empty();
-    session->metered->policer.set_limits(rules.limits);
+live_session& session_table::add(metered_session& record) {
+    return sessions_.emplace(record.id, live_session{.metered = &record}).first->second;
+}
+
+void session_table::apply(live_session& session, const session_rules& rules, std::vector<live_flow> flows,
+                          instant now) {
+    session.claimed = true;
+    session.gate_closed = rules.gate_closed;
+    session.priority = rules.priority;
+    const bool counted_alone = !session.is_policed && !session.flows.empty();
+    session.is_policed = session_policer::is_needed_for(rules.limits) || !rules.messages.empty();
+    session.metered->policer.set_limits(rules.limits);
     // The limits come first, so that no packet meets the new rules without them.
-    check_limits(*session, &rules, now);
+    check_limits(session, &rules, now);
     if (find(rules.id) == nullptr) {
         return;
     }
-    publisher_.publish(*session, std::move(flows));
+    publisher_.publish(session, std::move(flows));
     if (counted_alone && !rules.messages.empty()) {
         shared_.grace.wait();
     }
-    messages_.put(rules, *session->metered, now);
-}
-
-live_session& session_table::add(session_id id, instant now) {
-    --room_;
-    auto& metered = memory_.create<metered_session>();
-    metered.id = id;
-    const live_session session{.metered = &metered,
-                               .watch = limit_watch(metered.meter, id, warn_percent_, now)};
-    return sessions_.emplace(id, session).first->second;
+    const auto account_of = [&](std::uint32_t room, std::uint32_t member) -> msrp::member_account& {
+        return ledger_.members.find_or_add(rules.id, member_number(room, member));
+    };
+    messages_.put(rules, *session.metered, account_of, now);
+    drop_departed_members(ledger_, rules);
 }
 
 // See volume_meter::admit_alone.
@@ -91,13 +126,14 @@ void session_table::check_marks_later(session_id id) {
 }
 
 void session_table::check_limits(live_session& session, const session_rules* new_rules, instant now) {
-    timers_.erase({session.watch.next_check(), &session});
-    const auto reason = new_rules == nullptr ? session.watch.check(now, events_)
-                                             : session.watch.apply(*new_rules, now, events_);
+    auto watch = watch_of(session);
+    timers_.erase({watch.next_check(), &session});
+    const auto reason =
+        new_rules == nullptr ? watch.check(now, events_) : watch.apply(*new_rules, now, events_);
     if (reason) {
-        end(session, *reason, now);
-    } else if (session.watch.next_check() != instant::max()) {
-        timers_.emplace(session.watch.next_check(), &session);
+        end(session, *reason, now, new_rules);
+    } else if (watch.next_check() != instant::max()) {
+        timers_.emplace(watch.next_check(), &session);
     }
 }
 
@@ -107,23 +143,31 @@ void session_table::remove(session_id id, instant now) {
     }
 }
 
-void session_table::end(live_session& session, end_reason reason, instant now) {
-    timers_.erase({session.watch.next_check(), &session});
+void session_table::end(live_session& session, end_reason reason, instant now,
+                        const session_rules* new_rules) {
+    auto& record = *session.metered;
+    timers_.erase({record.watch.next_check, &session});
     collect_message_events(now);
+    watch_of(session).end(reason, now);
     publisher_.publish(session, {});
-    auto members = messages_.remove(session.metered->id, now);
-    shared_.grace.afterwards([this, ended = session, members = std::move(members), reason, now]() mutable {
-        // Its last packets may have crossed a limit.
-        ended.watch.check(now, events_);
-        events_.push_back({.id = ended.metered->id,
-                           .type = event_type::ended,
-                           .reason = reason,
-                           .usage = ended.watch.usage(now),
-                           .members = std::move(members)});
-        memory_.destroy(*ended.metered);
-        ++room_;
+    auto members = messages_.remove(record.id, now);
+    // One whose grace period ran out during a restart has had no rooms here.
+    conclude(record, members.empty() && new_rules != nullptr ? kept_members(ledger_, *new_rules)
+                                                             : std::move(members));
+    sessions_.erase(record.id);
+}
+
+void session_table::conclude(metered_session& record, std::vector<member_report> members) {
+    ++leaving_;
+    ledger_.note_ended(record);
+    shared_.grace.afterwards([this, &record, members = std::move(members)]() mutable {
+        limit_watch(record, warn_percent_).conclude(std::move(members), events_);
+        --leaving_;
     });
-    sessions_.erase(session.metered->id);
+}
+
+void session_table::forget_oldest_ended() {
+    ledger_.drop_oldest_ended([this](session_id id) { return sessions_.contains(id); });
 }
 
 std::optional<session_report> session_table::report(session_id id, instant now) const {
@@ -135,7 +179,7 @@ std::optional<session_report> session_table::report(session_id id, instant now) 
     const auto describe = [](const live_leg& leg) {
         return leg_report{leg.latched, leg.mtu(), leg.icmp_errors};
     };
-    session_report result{.id = id, .usage = session->watch.usage(now), .members = messages_.report(id)};
+    session_report result{.id = id, .usage = watch_of(*session).usage(now), .members = messages_.report(id)};
     for (const auto& flow : session->flows) {
         result.flows.push_back({flow.id, {describe(flow.legs[caller]), describe(flow.legs[callee])}});
     }
@@ -155,6 +199,8 @@ std::size_t session_table::remove_unclaimed(instant now) {
             end(session, end_reason::deleted, now);
         }
     }
+    ledger_.drop_unclaimed([this](session_id id) { return sessions_.contains(id); });
+    messages_.legs().expect_anything(false);
     return before - sessions_.size();
 }
 
@@ -183,7 +229,7 @@ bool session_table::poll(instant now) {
 void session_table::collect_message_events(instant now) {
     for (auto& event : std::exchange(messages_.shared().events, {})) {
         if (const auto* session = find(event.id)) {
-            event.usage = session->watch.usage(now);
+            event.usage = watch_of(*session).usage(now);
         }
         events_.push_back(std::move(event));
     }

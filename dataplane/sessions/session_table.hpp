@@ -9,10 +9,12 @@
 
 #include "common/config.hpp"
 #include "common/rules.hpp"
+#include "dataplane/limits/limit_watch.hpp"
 #include "dataplane/msrp/switchboard.hpp"
 #include "dataplane/sessions/leg_paths.hpp"
 #include "dataplane/sessions/live_session.hpp"
 #include "dataplane/sessions/rule_publisher.hpp"
+
 namespace mcrelay::dataplane {
 
 // The dataplane's sessions, from their first rules to their last event. It ends them by itself, so
@@ -23,10 +25,13 @@ public:
     static std::size_t bytes_for(std::size_t sessions);
 
     session_table(const config& settings, const fast_path& shared, next_hop_table& hops, table_memory& memory,
-                  msrp::switchboard& messages);
+                  ledger& kept, msrp::switchboard& messages);
 
-    // Changes nothing if it throws.
-    void put(const session_rules& rules, bool create, instant now);
+    // All three change nothing if they throw, and any of them updates a session that is live. Otherwise
+    // `start` begins a new one, and `restate` goes on with one from before a restart.
+    void update(const session_rules& rules, instant now);
+    void start(const session_rules& rules, instant now);
+    void restate(const session_rules& rules, const session_usage& heard, instant now);
     // The event of its end comes after a grace period, when its usage is final.
     void remove(session_id id, instant now);
     [[nodiscard]] std::optional<session_report> report(session_id id, instant now) const;
@@ -39,14 +44,22 @@ public:
     bool poll(instant now);
 
     std::vector<session_event> take_events();
+    // mcrelayd has stored the oldest event of an end that it had not yet.
+    void forget_oldest_ended();
 
 private:
-    live_session& add(session_id id, instant now);
+    [[nodiscard]] std::vector<live_flow> plan_new(const session_rules& rules) const;
+    live_session& add(metered_session& record);
+    void apply(live_session& session, const session_rules& rules, std::vector<live_flow> flows, instant now);
+    [[nodiscard]] limit_watch watch_of(const live_session& session) const {
+        return {*session.metered, warn_percent_};
+    }
     [[nodiscard]] live_session* find(session_id id);
     [[nodiscard]] live_session* owner_of(const rule* match);
     void check_limits(live_session& session, const session_rules* new_rules, instant now);
     void check_marks_later(session_id id);
-    void end(live_session& session, end_reason reason, instant now);
+    void end(live_session& session, end_reason reason, instant now, const session_rules* new_rules = nullptr);
+    void conclude(metered_session& record, std::vector<member_report> members);
     bool read_notices(instant now);
     void collect_message_events(instant now);
     void handle(const notice& news, instant now);
@@ -55,8 +68,10 @@ private:
     fast_path shared_;
     next_hop_table& hops_;
     unsigned warn_percent_;
-    std::size_t room_;
-    table_memory& memory_;
+    std::size_t most_sessions_;
+    // Those that have ended, and that workers may still hold.
+    std::size_t leaving_ = 0;
+    ledger& ledger_;
     msrp::switchboard& messages_;
     rule_publisher publisher_;
     leg_paths paths_;

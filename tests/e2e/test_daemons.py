@@ -59,17 +59,6 @@ def test_packets_flow_and_limits_hold_without_mcrelayd(make_bed):
     assert (call.state(), call.show().used_bytes) == ("blocked", 1000)
 
 
-def test_sessions_end_with_an_event_when_the_dataplane_restarts(make_bed):
-    bed = make_bed()
-    bed.connect()
-    with contextlib.closing(Events(bed.api)) as events:
-        bed.relay.stop("mcrelay-dataplane", signal.SIGKILL)
-        wait_for(lambda: not bed.api.GetStatus().ready, "mcrelayd to notice")
-        bed.relay.start()
-        assert events.next() == "ended dataplane_lost"
-    assert bed.connect().works()
-
-
 def test_a_dataplane_that_hangs_for_a_while_keeps_its_sessions(make_bed):
     bed = make_bed()
     call = bed.connect(max_bytes=1000)

@@ -34,7 +34,9 @@ struct loaded_relay {
     loaded_relay(traffic_kind traffic, std::uint32_t sessions)
         : kind(traffic),
           memory(false, session_table::bytes_for(sessions)),
+          kept(folder, memory, sessions),
           table(memory, rule_publisher::keys_for(sessions)) {
+        std::filesystem::remove_all(folder);
         // It has no table to go back to.
         hop.users = 1;
         hop.destination.store({*mac_address::parse("02:00:00:00:00:fe"), neighbour_state::permanent});
@@ -58,13 +60,12 @@ struct loaded_relay {
     }
 
     void add(std::uint32_t number) {
-        auto& metered = memory.create<metered_session>();
-        auto& meter = metered.meter;
-        meter.volume.set_limits({.bytes = 1'000'000'000'000}, 80);
-        const live_session session{.metered = &metered, .watch = limit_watch(meter, number, 80, {})};
+        auto& metered = kept.open(number + 1);
+        metered.meter.volume.set_limits({.bytes = 1'000'000'000'000}, 80);
+        const live_session session{.metered = &metered};
         live_flow flow{.legs = {leg_of(number, caller), leg_of(number, callee)}};
         if (kind == traffic_kind::splice) {
-            flow.splice = &memory.create<splice_connection>();
+            flow.splice = &kept.splices.find_or_add(metered.id, 0);
             if (flow.splice->follow(caller, {0, party_port, 0, tcp::syn}, party_port) ||
                 flow.splice->follow(callee, {0, party_port, 0, tcp::syn | tcp::ack}, party_port)) {
                 throw std::logic_error("the handshake was refused");
@@ -83,7 +84,9 @@ struct loaded_relay {
 
     traffic_kind kind;
     topology layout = one_interface();
+    std::string folder = fmt::format("/dev/shm/mcrelay-pipeline-{}", getpid());
     table_memory memory;
+    ledger kept;
     rule_table table;
     next_hop& hop = memory.create<next_hop>();
     std::vector<direction> directions;

@@ -228,8 +228,9 @@ protected:
 
     const instant start_{1h};
     instant now_ = start_;
-    session_meter meter_;
-    limit_watch watch_{meter_, 1, warn_percent, start_};
+    metered_session session_{.id = 1, .watch = {.started = start_, .last_activity = start_}};
+    session_meter& meter_ = session_.meter;
+    limit_watch watch_{session_, warn_percent};
     std::optional<end_reason> ended_;
 
 private:

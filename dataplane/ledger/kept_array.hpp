@@ -1,0 +1,70 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <span>
+#include <vector>
+
+#include "common/error.hpp"
+#include "dataplane/ledger/kept_file.hpp"
+#include "dataplane/port/table_memory.hpp"
+
+namespace mcrelay::dataplane {
+
+// Records in a kept file. Each has the id of its session, and one whose id is 0 is free.
+template <typename Record>
+class kept_array {
+public:
+    static std::size_t bytes_for(std::size_t records) {
+        return (records * sizeof(Record) / table_memory::page_size + 1) * table_memory::page_size;
+    }
+
+    kept_array(const kept_folder& folder, const std::string& name, table_memory& memory, std::size_t records)
+        : file_(folder, name, memory.set_aside(bytes_for(records))) {
+        static_assert(std::is_trivially_destructible_v<Record>);
+    }
+
+    // The free ones too.
+    [[nodiscard]] std::span<Record> slots() const {
+        return {reinterpret_cast<Record*>(file_.bytes().data()), file_.bytes().size() / sizeof(Record)};
+    }
+
+    // The id is written last, so that a crash leaves the whole record or none.
+    template <typename Fill>
+    Record& add(decltype(Record::id) id, Fill fill) {
+        Record& made = *std::construct_at(&take_slot());
+        fill(made);
+        std::atomic_signal_fence(std::memory_order_release);
+        made.id = id;
+        return made;
+    }
+
+    void release(Record& record) {
+        record.id = 0;
+        // Otherwise the search will still come to it.
+        if (&record < slots().data() + searched_) {
+            freed_.push_back(&record);
+        }
+    }
+
+private:
+    Record& take_slot() {
+        if (!freed_.empty()) {
+            Record* slot = freed_.back();
+            freed_.pop_back();
+            return *slot;
+        }
+        while (searched_ < slots().size() || file_.grow()) {
+            if (Record& slot = slots()[searched_++]; slot.id == 0) {
+                return slot;
+            }
+        }
+        fail(error_kind::no_capacity, "the dataplane's ledger is full; raise dataplane.max_sessions");
+    }
+
+    kept_file file_;
+    std::size_t searched_ = 0;
+    std::vector<Record*> freed_;
+};
+
+}  // namespace mcrelay::dataplane
