@@ -2,6 +2,7 @@ common_library = static_library(
   'common',
   'address.cpp',
   'config.cpp',
+  'config_changes.cpp',
   'config_interfaces.cpp',
   'config_keys.cpp',
   'config_msrp.cpp',

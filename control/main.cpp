@@ -1,6 +1,10 @@
+#include <csignal>
 #include <thread>
 
+#include <boost/asio/co_spawn.hpp>
+#include <boost/asio/detached.hpp>
 #include <poll.h>
+#include <sys/signalfd.h>
 
 #include "common/daemon.hpp"
 #include "common/log.hpp"
@@ -16,10 +20,25 @@ extern "C" const char* const malloc_conf = "thp:always,metadata_thp:always,naren
 namespace mcrelay::control {
 namespace {
 
-void wait_for_stop_signal() {
-    const auto signal = open_stop_signal();
-    pollfd readable{.fd = signal.get(), .events = POLLIN};
-    while (poll(&readable, 1, -1) != 1) {
+// Before any thread starts, so that each of them has it blocked.
+file_descriptor open_hangup_signal() {
+    sigset_t hangup;
+    sigemptyset(&hangup);
+    sigaddset(&hangup, SIGHUP);
+    pthread_sigmask(SIG_BLOCK, &hangup, nullptr);
+    return file_descriptor(signalfd(-1, &hangup, SFD_CLOEXEC | SFD_NONBLOCK));
+}
+
+// Returns at SIGTERM or SIGINT.
+void serve_signals(const file_descriptor& hangup, const std::function<void()>& on_hangup) {
+    const auto stop = open_stop_signal();
+    std::array<pollfd, 2> signals{
+        {{.fd = stop.get(), .events = POLLIN}, {.fd = hangup.get(), .events = POLLIN}}};
+    while (signals[0].revents == 0) {
+        poll(signals.data(), signals.size(), -1);
+        if (signalfd_siginfo taken{}; read(hangup.get(), &taken, sizeof taken) > 0) {
+            on_hangup();
+        }
     }
 }
 
@@ -28,7 +47,8 @@ awaitable<std::string> scrape(relay& core, const metrics::exporter& exporter) {
     co_return exporter.render(state);
 }
 
-void run(const config& settings) {
+void run(config settings) {
+    const auto hangup = open_hangup_signal();
     const socket_claim claim(settings.control_socket());
     // Never destroyed: that would unwind the requests in progress after all that they refer to is gone.
     static auto& loop = *new boost::asio::io_context(1);
@@ -47,7 +67,8 @@ void run(const config& settings) {
         loop.run();
     });
     log::info("serving the API on {}", settings.control_socket());
-    wait_for_stop_signal();
+    // The relay logs the outcome.
+    serve_signals(hangup, [&] { boost::asio::co_spawn(loop, core.reload(), boost::asio::detached); });
     server.stop();
 }
 

@@ -20,6 +20,7 @@ mcrelayd = executable(
   'service/naming.cpp',
   'service/relay.cpp',
   'service/relay_members.cpp',
+  'service/relay_operation.cpp',
   'service/session_keeper.cpp',
   'service/sip_refusal.cpp',
   dependencies: [
@@ -30,6 +31,7 @@ mcrelayd = executable(
     ng,
     session,
     store,
+    cxx.find_library('grpc++_reflection'),
     dependency('prometheus-cpp-core', include_type: 'system'),
   ],
   # GCC 12 takes the allocator of Asio's coroutines for a mismatch.

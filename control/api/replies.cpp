@@ -1,5 +1,9 @@
 #include "control/api/replies.hpp"
 
+#include <algorithm>
+#include <map>
+#include <set>
+
 #include "common/error.hpp"
 
 namespace mcrelay::control::api {
@@ -80,6 +84,20 @@ void encode_messages(const link::MessageState& counted, v1::MessageStats& messag
     *message.mutable_closed_connections() = counted.closed_connections();
 }
 
+void encode_counts(const session_counts& counts, bool keeps_zeros,
+                   google::protobuf::RepeatedPtrField<v1::SessionCount>& messages) {
+    for (std::size_t kind = 0; kind < counts.size(); ++kind) {
+        for (std::size_t live_state = 0; live_state < counts[kind].size(); ++live_state) {
+            if (keeps_zeros || counts[kind][live_state] != 0) {
+                auto& count = *messages.Add();
+                count.set_kind(as<v1::SessionKind>(kind));
+                count.set_state(as<v1::SessionState>(live_state));
+                count.set_count(counts[kind][live_state]);
+            }
+        }
+    }
+}
+
 void encode_port(const link::Port& port, v1::PortStats& message) {
     message.set_device(port.device());
     message.set_link_up(port.link_up());
@@ -150,6 +168,8 @@ void reply_encoder::encode(const session_view& view, v1::Session& message) const
         encode_member(member, view, *message.add_members());
     }
     message.set_attached_to(view.attached_to);
+    message.set_caller_user(view.users[caller]);
+    message.set_callee_user(view.users[callee]);
     message.set_offer_pending(view.offer_pending);
     encode_time(view.created_at, *message.mutable_created_at());
     if (view.reason) {
@@ -206,6 +226,40 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
     encode(event.subject, *message.mutable_session());
 }
 
+void reply_encoder::encode(const usage_page& page, v1::ListUsageRecordsReply& message) const {
+    for (const auto& ending : page.endings) {
+        auto& record = *message.add_records();
+        record.set_sequence(ending.sequence);
+        encode_time(ending.time, *record.mutable_ended_at());
+        encode(ending.subject, *record.mutable_session());
+    }
+    if (page.last) {
+        message.set_next_page_token(std::to_string(*page.last));
+    }
+}
+
+void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message) {
+    std::set<std::string> applied;
+    std::map<std::string, v1::PendingChange> pending;
+    const auto take = [&](const config_changes& changes, const char* daemon) {
+        applied.insert(changes.applied.begin(), changes.applied.end());
+        for (const auto& key : changes.need_restart) {
+            pending[key].set_key(key);
+            pending[key].add_daemons(daemon);
+        }
+    };
+    take(report.control, "mcrelayd");
+    if (report.dataplane) {
+        take(*report.dataplane, "mcrelay-dataplane");
+    } else {
+        message.add_notices("the dataplane is not connected, so its own keys were not compared");
+    }
+    message.mutable_applied()->Add(applied.begin(), applied.end());
+    for (auto& [key, change] : pending) {
+        *message.add_needs_restart() = std::move(change);
+    }
+}
+
 void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
     message.set_problem(state.problem.empty() ? state.store_problem : state.problem);
     message.set_ready(message.problem().empty());
@@ -213,6 +267,7 @@ void reply_encoder::encode(const relay_state& state, v1::Status& message) const 
     message.set_version(MCRELAY_VERSION);
     message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));
     message.set_sessions(state.session_total);
+    encode_counts(state.sessions, /*keeps_zeros=*/false, *message.mutable_session_counts());
     message.set_max_sessions(settings_.dataplane.max_sessions);
     message.set_workers(static_cast<std::uint32_t>(state.dataplane.workers_size()));
     for (const auto& configured : settings_.interfaces) {
@@ -249,14 +304,7 @@ void reply_encoder::encode(const relay_state& state, v1::Stats& message) {
         (*message.mutable_drops())[drops.reason()] = drops.packets();
         message.set_dropped_packets(message.dropped_packets() + drops.packets());
     }
-    for (std::size_t kind = 0; kind < state.sessions.size(); ++kind) {
-        for (std::size_t live_state = 0; live_state < state.sessions[kind].size(); ++live_state) {
-            auto& count = *message.add_sessions();
-            count.set_kind(as<v1::SessionKind>(kind));
-            count.set_state(as<v1::SessionState>(live_state));
-            count.set_count(state.sessions[kind][live_state]);
-        }
-    }
+    encode_counts(state.sessions, /*keeps_zeros=*/true, *message.mutable_sessions());
     for (const auto& port : counted.ports()) {
         encode_port(port, *message.add_ports());
     }

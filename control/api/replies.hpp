@@ -17,6 +17,8 @@ public:
     void encode(const std::vector<session_view>& views, v1::DeleteSessionReply& message) const;
     void encode(const session_page& page, v1::ListSessionsReply& message) const;
     void encode(const logged_event& event, v1::Event& message) const;
+    void encode(const usage_page& page, v1::ListUsageRecordsReply& message) const;
+    static void encode(const reload_report& report, v1::ReloadReply& message);
     void encode(const relay_state& state, v1::Status& message) const;
     // Throws error_kind::unavailable without the dataplane.
     static void encode(const relay_state& state, v1::Stats& message);

@@ -1,5 +1,7 @@
 #include "control/api/requests.hpp"
 
+#include <google/protobuf/util/time_util.h>
+
 #include "common/error.hpp"
 #include "common/text.hpp"
 
@@ -34,6 +36,43 @@ std::optional<ip_address> decode_address(const std::string& text, std::string_vi
     return address;
 }
 
+std::optional<ip_prefix> decode_prefix(const std::string& text) {
+    if (text.empty()) {
+        return std::nullopt;
+    }
+    const auto address = ip_address::parse(text);
+    const auto prefix = address ? ip_prefix{*address, static_cast<unsigned>(address->bytes().size() * 8)}
+                                : ip_prefix::parse(text);
+    if (!prefix) {
+        fail(error_kind::invalid_input, "address {} is neither an IP address nor a prefix", quote(text));
+    }
+    return prefix;
+}
+
+std::chrono::sys_time<milliseconds> decode_time(const google::protobuf::Timestamp& time,
+                                                std::string_view field) {
+    using google::protobuf::util::TimeUtil;
+    const std::chrono::nanoseconds fraction(time.nanos());
+    if (time.seconds() < TimeUtil::kTimestampMinSeconds || time.seconds() > TimeUtil::kTimestampMaxSeconds ||
+        fraction.count() < 0 || fraction >= std::chrono::seconds(1)) {
+        fail(error_kind::invalid_input, "{} is not a time from the year 1 to 9999", field);
+    }
+    return std::chrono::sys_seconds(std::chrono::seconds(time.seconds())) +
+           std::chrono::ceil<milliseconds>(fraction);
+}
+
+std::size_t decode_page_size(std::size_t size) {
+    return size == 0 ? usual_page_size : std::min(size, largest_page_size);
+}
+
+std::uint64_t decode_token(const std::string& token) {
+    const auto position = token.empty() ? 0 : parse_decimal<std::uint64_t>(token);
+    if (!position) {
+        fail(error_kind::invalid_input, "page_token {} did not come from this relay", quote(token));
+    }
+    return *position;
+}
+
 party_options decode_party(const v1::PartyOptions& message) {
     return {
         .interface = message.interface(),
@@ -43,6 +82,7 @@ party_options decode_party(const v1::PartyOptions& message) {
         .signalling_address = decode_address(message.signalling_address(), "signalling_address"),
         .expected_address = decode_address(message.expected_address(), "expected_address"),
         .hide_topology = given(message.has_hide_topology(), message.hide_topology()),
+        .user = message.user(),
     };
 }
 
@@ -119,18 +159,30 @@ per_side<std::optional<bool>> decode(const v1::SetGateRequest& message) {
             given(message.has_closed_from_callee(), message.closed_from_callee())};
 }
 
+session_filter decode(const v1::ListSessionsRequest& message) {
+    return {message.user(), decode_prefix(message.address()),
+            decode_enum(message.state(), session_state::blocked, "the state of a live session"),
+            decode_priority(message)};
+}
+
+usage_query decode(const v1::ListUsageRecordsRequest& message) {
+    usage_query query{
+        .after_sequence = std::max(message.after_sequence(), decode_token(message.page_token())),
+        .most = decode_page_size(message.page_size())};
+    query.since = message.has_since() ? decode_time(message.since(), "since") : query.since;
+    query.until = message.has_until() ? decode_time(message.until(), "until") : query.until;
+    if (query.since > query.until) {
+        fail(error_kind::invalid_input, "since is later than until");
+    }
+    return query;
+}
+
 std::size_t page_size_of(const v1::ListSessionsRequest& message) {
-    return message.page_size() == 0 ? usual_page_size
-                                    : std::min<std::size_t>(message.page_size(), largest_page_size);
+    return decode_page_size(message.page_size());
 }
 
 session_id page_start_of(const v1::ListSessionsRequest& message) {
-    const auto id = message.page_token().empty() ? 0 : parse_decimal<session_id>(message.page_token());
-    if (!id) {
-        fail(error_kind::invalid_input, "page_token {} did not come from this relay",
-             quote(message.page_token()));
-    }
-    return *id;
+    return decode_token(message.page_token());
 }
 
 }  // namespace mcrelay::control::api

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "control/api/relay.pb.h"
-#include "control/session/requests.hpp"
+#include "control/service/results.hpp"
 
 // From the API's messages. Each throws error_kind::invalid_input for a value that means nothing.
 namespace mcrelay::control::api {
@@ -15,6 +15,9 @@ negotiation_request decode(const v1::PreEstablishRequest& message);
 attach_request decode(const v1::AttachRequest& message);
 priority_class decode(const v1::SetPriorityRequest& message);
 per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
+
+session_filter decode(const v1::ListSessionsRequest& message);
+usage_query decode(const v1::ListUsageRecordsRequest& message);
 
 std::size_t page_size_of(const v1::ListSessionsRequest& message);
 session_id page_start_of(const v1::ListSessionsRequest& message);

@@ -5,6 +5,9 @@
 
 #include <boost/asio/co_spawn.hpp>
 #include <grpc/support/log.h>
+#include <grpcpp/ext/proto_server_reflection_plugin.h>
+#include <grpcpp/health_check_service_interface.h>
+#include <grpcpp/resource_quota.h>
 #include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
@@ -23,6 +26,9 @@ namespace {
 
 constexpr int largest_request = 128 * 1024;
 constexpr int most_requests_at_once = 4096;
+// Each open reflection call has a thread.
+constexpr int most_threads = 16;
+constexpr milliseconds between_health_checks{100};
 
 // In the order of error_kind.
 constexpr std::array<grpc::StatusCode, 9> outcomes{
@@ -65,9 +71,24 @@ public:
           core_(core),
           observer_(std::move(observer)),
           encoder_(settings),
-          streams_(loop, core.events(), encoder_) {}
+          streams_(loop, core.events(), encoder_),
+          health_timer_(loop) {}
 
     std::unique_ptr<grpc::Server> listener;
+
+    void follow_readiness() {
+        if (const bool is_ready = core_.is_ready(); std::exchange(was_ready_, is_ready) != is_ready) {
+            for (const char* name : {"", v1::Relay::service_full_name()}) {
+                listener->GetHealthCheckService()->SetServingStatus(name, is_ready);
+            }
+        }
+        health_timer_.expires_after(between_health_checks);
+        health_timer_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                follow_readiness();
+            }
+        });
+    }
 
     reactor* GetStatus(context* call, const v1::GetStatusRequest* /*request*/, v1::Status* reply) override {
         return serve("GetStatus", call, reply, [this] { return core_.state(); });
@@ -142,8 +163,9 @@ public:
 
     reactor* ListSessions(context* call, const v1::ListSessionsRequest* request,
                           v1::ListSessionsReply* reply) override {
-        return serve("ListSessions", call, reply,
-                     [this, request] { return core_.list(page_start_of(*request), page_size_of(*request)); });
+        return serve("ListSessions", call, reply, [this, request] {
+            return core_.list(decode(*request), page_start_of(*request), page_size_of(*request));
+        });
     }
 
     reactor* DeleteSession(context* call, const v1::DeleteSessionRequest* request,
@@ -154,6 +176,16 @@ public:
 
     reactor* GetStats(context* call, const v1::GetStatsRequest* /*request*/, v1::Stats* reply) override {
         return serve("GetStats", call, reply, [this] { return core_.state(); });
+    }
+
+    reactor* ListUsageRecords(context* call, const v1::ListUsageRecordsRequest* request,
+                              v1::ListUsageRecordsReply* reply) override {
+        return serve("ListUsageRecords", call, reply,
+                     [this, request] { return core_.read_usage(decode(*request)); });
+    }
+
+    reactor* Reload(context* call, const v1::ReloadRequest* /*request*/, v1::ReloadReply* reply) override {
+        return serve("Reload", call, reply, [this] { return core_.reload(); });
     }
 
     grpc::ServerWriteReactor<v1::Event>* WatchEvents(context* /*call*/,
@@ -204,6 +236,8 @@ private:
     request_observer observer_;
     reply_encoder encoder_;
     event_streams streams_;
+    boost::asio::steady_timer health_timer_;
+    std::optional<bool> was_ready_;
     std::atomic<int> in_progress_{0};
 };
 
@@ -217,7 +251,10 @@ server::server(boost::asio::io_context& loop, const config& settings, relay& cor
                        ? std::string(1, letter)
                        : fmt::format("%{:02x}", static_cast<unsigned char>(letter));
     }
+    grpc::EnableDefaultHealthCheckService(true);
+    grpc::reflection::InitProtoReflectionServerBuilderPlugin();
     grpc::ServerBuilder builder;
+    builder.SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(most_threads));
     builder.AddListeningPort(address, grpc::InsecureServerCredentials());
     builder.SetMaxReceiveMessageSize(largest_request);
     builder.RegisterService(service_.get());
@@ -225,6 +262,7 @@ server::server(boost::asio::io_context& loop, const config& settings, relay& cor
     if (!service_->listener) {
         fail(error_kind::system, "cannot listen on {}", settings.control_socket());
     }
+    service_->follow_readiness();
 }
 
 server::~server() {

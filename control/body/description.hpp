@@ -63,6 +63,9 @@ struct session_info {
     std::optional<bool> is_emergency;
     std::optional<bool> is_imminent_peril;
     std::string request_type;
+    // MCData IDs. Empty where they are absent or encrypted.
+    std::string calling_user;
+    std::string called_user;
 };
 
 struct description {
@@ -84,6 +87,8 @@ struct sip_summary {
     std::string to_tag;
     // 0 for a request.
     int status = 0;
+    std::string from_uri;
+    std::string to_uri;
 };
 
 // Replaces the line's own a=path, a=setup, a=fingerprint and a=msrp-cema.

@@ -118,6 +118,8 @@ private:
         const auto truth = says("1", "true")    ? std::optional(true)
                            : says("0", "false") ? std::optional(false)
                                                 : std::nullopt;
+        // Encrypted content is in base64.
+        const bool is_uri = text.find_first_of(":@") != std::string_view::npos;
         auto& session = info_.session;
         if (parameter_ == "pre-established-session-ind") {
             session.is_pre_established = truth;
@@ -127,6 +129,10 @@ private:
             session.is_imminent_peril = truth;
         } else if (parameter_ == "request-type") {
             session.request_type = text;
+        } else if (parameter_ == "mcdata-calling-user-id" && is_uri) {
+            session.calling_user = text;
+        } else if (parameter_ == "mcdata-request-uri" && is_uri) {
+            session.called_user = text;
         }
         parameter_.clear();
     }

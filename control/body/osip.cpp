@@ -118,13 +118,18 @@ std::optional<content_type> parse_content_type(std::string_view header_value) {
     };
 }
 
-std::optional<std::string> parse_tag(std::string_view header_value) {
+std::optional<party> parse_party(std::string_view header_value) {
     const auto text = normalised_header(header_value);
     const auto header = create(osip_from_init, osip_from_free);
     if (!text || text->empty() || osip_from_parse(header.get(), text->c_str()) != OSIP_SUCCESS) {
         return std::nullopt;
     }
-    return parameter(header->gen_params, "tag");
+    party result{.tag = parameter(header->gen_params, "tag")};
+    if (char* uri = nullptr; osip_uri_to_str(header->url, &uri) == OSIP_SUCCESS) {
+        const handle<char> owned(uri, [](char* bytes) { osip_free(bytes); });
+        result.uri = uri;
+    }
+    return result;
 }
 
 std::optional<sdp> parse_sdp(const std::string& normalised) {

@@ -15,6 +15,13 @@ struct content_type {
     std::string charset;
 };
 
+// A From or To header.
+struct party {
+    std::string uri;
+    // Empty if it has none.
+    std::string tag;
+};
+
 struct attribute {
     std::string name;
     std::string value;
@@ -42,8 +49,7 @@ struct sdp {
 };
 
 std::optional<content_type> parse_content_type(std::string_view header_value);
-// Of a From or To header. An empty string if it has no tag.
-std::optional<std::string> parse_tag(std::string_view header_value);
+std::optional<party> parse_party(std::string_view header_value);
 // The text must be in strict RFC 8866 order, with CRLF after every line.
 std::optional<sdp> parse_sdp(const std::string& normalised);
 

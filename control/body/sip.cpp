@@ -38,13 +38,13 @@ std::string_view required(const header_block& headers, const header_name& name) 
     return *value;
 }
 
-std::string tag_of(const source& input, const header_block& headers, const header_name& name) {
+osip::party party_of(const source& input, const header_block& headers, const header_name& name) {
     const auto value = required(headers, name);
-    auto tag = osip::parse_tag(value);
-    if (!tag) {
+    auto party = osip::parse_party(value);
+    if (!party) {
         input.refuse(value, "{} {} is not a SIP address", name.full, quote(value));
     }
-    return std::move(*tag);
+    return std::move(*party);
 }
 
 // A length that stops short of real content is refused too, or that content would pass unedited.
@@ -71,11 +71,16 @@ std::optional<sip_message> read_sip(const source& input, std::string_view text) 
         return std::nullopt;
     }
     header_block headers(input, text);
+    const auto call_id = required(headers, call_id_header);
+    auto from = party_of(input, headers, from_header);
+    auto to = party_of(input, headers, to_header);
     sip_summary summary{
-        .call_id = std::string(required(headers, call_id_header)),
-        .from_tag = tag_of(input, headers, from_header),
-        .to_tag = tag_of(input, headers, to_header),
+        .call_id = std::string(call_id),
+        .from_tag = std::move(from.tag),
+        .to_tag = std::move(to.tag),
         .status = *status,
+        .from_uri = std::move(from.uri),
+        .to_uri = std::move(to.uri),
     };
     const auto body = body_of(input, headers);
     return sip_message{std::move(summary), std::move(headers), body};

@@ -179,6 +179,14 @@ v1::Stats client::call(const v1::GetStatsRequest& request) {
     return connection_->call(&stub::GetStats, request);
 }
 
+v1::ListUsageRecordsReply client::call(const v1::ListUsageRecordsRequest& request) {
+    return connection_->call(&stub::ListUsageRecords, request);
+}
+
+v1::ReloadReply client::call(const v1::ReloadRequest& request) {
+    return connection_->call(&stub::Reload, request);
+}
+
 void client::watch(const v1::WatchEventsRequest& request, const std::function<void()>& on_subscribed,
                    const std::function<bool(const v1::Event&)>& on_event) {
     grpc::ClientContext context;

@@ -31,6 +31,8 @@ public:
     v1::ListSessionsReply call(const v1::ListSessionsRequest& request);
     v1::DeleteSessionReply call(const v1::DeleteSessionRequest& request);
     v1::Stats call(const v1::GetStatsRequest& request);
+    v1::ListUsageRecordsReply call(const v1::ListUsageRecordsRequest& request);
+    v1::ReloadReply call(const v1::ReloadRequest& request);
 
     // Returns once on_event has returned false. A stream that ends before then is an error.
     void watch(const v1::WatchEventsRequest& request, const std::function<void()>& on_subscribed,

@@ -4,9 +4,11 @@
 #include <functional>
 #include <limits>
 #include <map>
+#include <thread>
 #include <utility>
 
 #include "common/error.hpp"
+#include "common/units.hpp"
 #include "control/cli/client.hpp"
 #include "control/cli/command_table.hpp"
 #include "control/cli/json.hpp"
@@ -14,6 +16,7 @@
 #include "control/cli/requests.hpp"
 #include "control/cli/session_text.hpp"
 #include "control/cli/streams.hpp"
+#include "control/cli/usage_text.hpp"
 
 namespace mcrelay::cli {
 namespace {
@@ -35,6 +38,25 @@ std::string deleted_text(const v1::DeleteSessionReply& reply) {
         add_session_row(sessions, session);
     }
     return sessions.take_text();
+}
+
+v1::Status wait_until_empty(client& relay, v1::Status status, instant deadline) {
+    constexpr milliseconds between_looks{200};
+    for (std::uint64_t told = 0; status.sessions() != 0; status = relay.call(v1::GetStatusRequest())) {
+        if (!status.draining()) {
+            fail(error_kind::wrong_state, "the drain was cancelled; sessions that remain: {}",
+                 status.sessions());
+        }
+        if (monotonic_clock::now() >= deadline) {
+            fail(error_kind::unavailable, "timed out, and still draining; sessions that remain: {}",
+                 status.sessions());
+        }
+        if (std::exchange(told, status.sessions()) != status.sessions()) {
+            tell_terminal(fmt::format("sessions that remain: {}", told));
+        }
+        std::this_thread::sleep_until(std::min(deadline, monotonic_clock::now() + between_looks));
+    }
+    return status;
 }
 
 // Each command builds its request before it connects, so a usage error needs no daemon.
@@ -69,7 +91,40 @@ public:
     void drain() const {
         v1::DrainRequest request;
         request.set_cancel(given_.flag("--cancel").value_or(false));
-        print(call(request), status_text);
+        const bool waits = given_.flag("--wait").value_or(false);
+        const auto timeout = given_.quantity("--timeout", parse_time_ms);
+        if (waits ? request.cancel() : timeout.has_value()) {
+            throw usage_error(waits ? "--wait cannot go with --cancel" : "--timeout needs --wait");
+        }
+        const auto deadline = after(monotonic_clock::now(), timeout.value_or(unlimited));
+        client relay(socket_);
+        const auto status = relay.call(request);
+        print(waits ? wait_until_empty(relay, status, deadline) : status, status_text);
+    }
+
+    void reload() const { print_with_notices(call(v1::ReloadRequest()), reload_text); }
+
+    void usage() const {
+        auto request = usage_request(given_);
+        const bool csv = given_.flag("--csv").value_or(false);
+        if (csv && json_) {
+            throw usage_error("--csv cannot go with --json");
+        }
+        client relay(socket_);
+        auto rows = usage_table();
+        auto lines = csv ? csv_heading() : "";
+        do {
+            const auto page = relay.call(request);
+            for (const auto& record : page.records()) {
+                if (csv || json_) {
+                    lines += csv ? csv_row(record) : to_json(record, json_layout::one_line) + '\n';
+                } else {
+                    add_usage_row(rows, record);
+                }
+            }
+            write_output(csv || json_ ? std::exchange(lines, {}) : rows.take_text());
+            request.set_page_token(page.next_page_token());
+        } while (!request.page_token().empty());
     }
 
     void detach() const {
@@ -126,14 +181,18 @@ private:
         write_output(json_ ? to_json(reply, json_layout::indented) + '\n' : text_of(reply));
     }
 
-    template <typename Request>
-    void negotiate(Request request) const {
-        request.set_body(read_body(given_.value("FILE").value_or("-")));
-        const auto reply = call(request);
-        print(reply, std::mem_fn(&v1::NegotiationReply::body));
+    template <typename Reply, typename TextOf>
+    void print_with_notices(const Reply& reply, TextOf text_of) const {
+        print(reply, text_of);
         for (const auto& notice : reply.notices()) {
             report("note: " + notice);
         }
+    }
+
+    template <typename Request>
+    void negotiate(Request request) const {
+        request.set_body(read_body(given_.value("FILE").value_or("-")));
+        print_with_notices(call(request), std::mem_fn(&v1::NegotiationReply::body));
     }
 
     const arguments& given_;
@@ -164,6 +223,8 @@ void run_command(const arguments& given) {
         {"detach", &runner::detach},
         {"priority", &runner::priority},
         {"drain", &runner::drain},
+        {"reload", &runner::reload},
+        {"usage", &runner::usage},
     };
     std::invoke(commands.at(given.command), runner(given));
 }

@@ -16,6 +16,7 @@ cli_library = static_library(
   'requests.cpp',
   'session_text.cpp',
   'table.cpp',
+  'usage_text.cpp',
   dependencies: [cli_dependencies, cli11],
 )
 cli = declare_dependency(link_with: cli_library, dependencies: cli_dependencies)

@@ -55,8 +55,8 @@ std::string messages_text(const v1::Stats& stats) {
            reasons_text({"CLOSED AS", "CONNECTIONS"}, counted.closed_connections());
 }
 
-std::string sessions_text(const v1::Stats& stats) {
-    std::vector<v1::SessionCount> counts(stats.sessions().begin(), stats.sessions().end());
+std::string sessions_text(const google::protobuf::RepeatedPtrField<v1::SessionCount>& all) {
+    std::vector<v1::SessionCount> counts(all.begin(), all.end());
     std::erase_if(counts, [](const v1::SessionCount& sessions) { return sessions.count() == 0; });
     return section({"KIND", "STATE", "SESSIONS"}, counts, [](const v1::SessionCount& sessions) {
         return std::vector{word_for(sessions.kind()), word_for(sessions.state()),
@@ -97,17 +97,31 @@ std::string status_text(const v1::Status& status) {
     summary.add({"Uptime", format_time_ms(status.uptime_ms())});
     summary.add({"Sessions", fmt::format("{} of {}", status.sessions(), status.max_sessions())});
     summary.add({"Workers", to_string(status.workers())});
-    return summary.take_text() + section({"INTERFACE", "DEVICE", "DRIVER", "LINK", "MAC", "ADDRESSES"},
-                                         status.interfaces(), interface_row);
+    return summary.take_text() +
+           section({"INTERFACE", "DEVICE", "DRIVER", "LINK", "MAC", "ADDRESSES"}, status.interfaces(),
+                   interface_row) +
+           sessions_text(status.session_counts());
 }
 
 std::string stats_text(const v1::Stats& stats) {
     return totals_text(stats) + reasons_text({"DROP REASON", "PACKETS"}, stats.drops()) +
-           messages_text(stats) + sessions_text(stats) +
+           messages_text(stats) + sessions_text(stats.sessions()) +
            section({"DEVICE", "LINK", "RX PACKETS", "RX BYTES", "TX PACKETS", "TX BYTES", "MISSED",
                     "RX ERRORS", "TX ERRORS"},
                    stats.ports(), port_row) +
            section({"CORE", "PACKETS", "BUSY", "LOAD"}, stats.workers(), worker_row);
+}
+
+std::string reload_text(const v1::ReloadReply& reply) {
+    table keys({"KEY", "CHANGE"});
+    for (const auto& key : reply.applied()) {
+        keys.add({key, "applied"});
+    }
+    for (const auto& change : reply.needs_restart()) {
+        keys.add({change.key(), fmt::format("needs a restart of {}", fmt::join(change.daemons(), " and "))});
+    }
+    return reply.applied().empty() && reply.needs_restart().empty() ? "Nothing has changed.\n"
+                                                                    : keys.take_text();
 }
 
 }  // namespace mcrelay::cli

@@ -10,5 +10,6 @@ namespace mcrelay::cli {
 
 std::string status_text(const v1::Status& status);
 std::string stats_text(const v1::Stats& stats);
+std::string reload_text(const v1::ReloadReply& reply);
 
 }  // namespace mcrelay::cli

@@ -4,7 +4,9 @@
 #include <limits>
 
 #include <fmt/core.h>
+#include <google/protobuf/util/time_util.h>
 
+#include "common/error.hpp"
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "control/cli/json.hpp"
@@ -101,10 +103,35 @@ v1::PartyOptions party(const arguments& given, const std::string& prefix) {
                {v1::LATCHING_OFF, v1::LATCHING_ANY_SOURCE, v1::LATCHING_SIGNALLING_ADDRESS}));
     options.set_signalling_address(text(given, prefix + "signalling-address"));
     options.set_expected_address(text(given, prefix + "expected-address"));
+    options.set_user(text(given, prefix + "user"));
     if (const auto hide = given.flag(prefix + "hide-topology")) {
         options.set_hide_topology(*hide);
     }
     return options;
+}
+
+std::uint32_t page_size(const arguments& given) {
+    return static_cast<std::uint32_t>(given.number("--page-size", 1, largest_page).value_or(largest_page));
+}
+
+google::protobuf::Timestamp moment(std::string_view option, const std::string& typed) {
+    using google::protobuf::util::TimeUtil;
+    google::protobuf::Timestamp time;
+    if (TimeUtil::FromString(typed, &time) || TimeUtil::FromString(typed + "T00:00:00Z", &time)) {
+        return time;
+    }
+    try {
+        // A bare number could be a year, or seconds since 1970.
+        if (const auto ago = parse_time_ms(typed); ago != unlimited && !parse_decimal<std::uint64_t>(typed)) {
+            const auto then = std::chrono::system_clock::now() - milliseconds(ago);
+            return TimeUtil::MillisecondsToTimestamp(
+                duration_cast<milliseconds>(then.time_since_epoch()).count());
+        }
+    } catch (const error&) {  // NOLINT(bugprone-empty-catch): the message below names every form.
+    }
+    throw usage_error(fmt::format(
+        "{} must be a time such as 2026-12-01T08:00:00Z, a date in UTC, or an age such as 2h, not {}", option,
+        quote(typed)));
 }
 
 template <typename Request>
@@ -205,8 +232,31 @@ v1::SetGateRequest gate_request(const arguments& given, bool closed) {
 
 v1::ListSessionsRequest list_request(const arguments& given) {
     v1::ListSessionsRequest request;
-    request.set_page_size(
-        static_cast<std::uint32_t>(given.number("--page-size", 1, largest_page).value_or(largest_page)));
+    request.set_page_size(page_size(given));
+    for (const auto* option : {"--user", "--address"}) {
+        if (given.value(option) == "") {
+            throw usage_error(fmt::format("{} needs a value", option));
+        }
+    }
+    request.set_user(text(given, "--user"));
+    request.set_address(text(given, "--address"));
+    request.set_state(choice(
+        given, "--state", {v1::SESSION_STATE_OFFERED, v1::SESSION_STATE_ACTIVE, v1::SESSION_STATE_BLOCKED}));
+    request.set_priority(priority(given));
+    return request;
+}
+
+v1::ListUsageRecordsRequest usage_request(const arguments& given) {
+    v1::ListUsageRecordsRequest request;
+    request.set_page_size(page_size(given));
+    request.set_after_sequence(
+        given.number("--after", 0, std::numeric_limits<std::uint64_t>::max()).value_or(0));
+    if (const auto since = given.value("--since")) {
+        *request.mutable_since() = moment("--since", *since);
+    }
+    if (const auto until = given.value("--until")) {
+        *request.mutable_until() = moment("--until", *until);
+    }
     return request;
 }
 

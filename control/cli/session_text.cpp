@@ -39,6 +39,10 @@ std::string summary_text(const v1::Session& session) {
     summary.add({"Call-ID", session.call_id()});
     summary.add({"Caller's tag", session.from_tag()});
     summary.add({"Callee's tag", session.to_tag()});
+    if (!session.caller_user().empty() || !session.callee_user().empty()) {
+        summary.add({"Caller", session.caller_user()});
+        summary.add({"Callee", session.callee_user()});
+    }
     if (!session.pass().empty()) {
         summary.add({"Pass", session.pass()});
     }

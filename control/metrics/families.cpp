@@ -139,6 +139,8 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
     list.begin("build_info", "The version, as a label.").add(1, {{"version", MCRELAY_VERSION}});
     list.begin("ready", "Whether the dataplane is connected and has every rule.").add(state.problem.empty());
     list.begin("store_up", "Whether sessions can be written to the store.").add(state.store_problem.empty());
+    list.begin("config_last_reload_successful", "0 from a refused reload until one succeeds.")
+        .add(!state.has_refused_reload);
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
         add_packets(state.dataplane, list);

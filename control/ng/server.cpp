@@ -111,7 +111,8 @@ private:
         replies_.put(key, std::move(bytes), size, monotonic_clock::now());
     }
 
-    std::vector<ip_prefix> allowed_;
+    // A reload changes it.
+    const std::vector<ip_prefix>& allowed_;
     commands& handler_;
     datagram_socket socket_;
     asio::posix::stream_descriptor readable_;

@@ -19,6 +19,28 @@ void fill(std::string& name, const std::string& from_message) {
     name = from_message;
 }
 
+// A name that is of no use to a list is no reason to refuse a call.
+party_users users_in(const body::message& message) {
+    party_users users;
+    const auto take = [&](side party, const std::string& name) {
+        if (!name.empty() && name.size() <= longest_name && printable(name) == name) {
+            users.names[party] = name;
+        }
+    };
+    const auto& sip = message.sip();
+    // An offer in a response makes the party that was called the session's caller.
+    const side calling = sip && sip->status != 0 ? callee : caller;
+    if (sip) {
+        take(calling, sip->from_uri);
+        take(opposite(calling), sip->to_uri);
+    }
+    if (const auto& info = message.contents().info) {
+        take(calling, info->calling_user);
+        take(opposite(calling), info->called_user);
+    }
+    return users;
+}
+
 }  // namespace
 
 void check_reference(const session_ref& ref) {
@@ -58,6 +80,23 @@ void complete_reference(session_ref& ref, const body::message& message, exchange
     }
     if (!message.contents().has_sdp) {
         throw error(error_kind::invalid_input, "the body has no SDP", mcdata_warning::missing_bodies);
+    }
+}
+
+void name_users(draft& change, const body::message& message, const offer_request& request) {
+    auto& next = change.next;
+    auto users = change.is_new ? users_in(message) : next.users ? *next.users : party_users{};
+    const side offerer = change.is_new || request.ref.from_tag == next.caller_tag ? caller : callee;
+    for (const side party : both_sides) {
+        const auto& stated = (party == offerer ? request.offerer : request.answerer).user;
+        if (stated.size() > longest_name) {
+            fail(error_kind::invalid_input, "the user {} is longer than {} bytes", quote(stated),
+                 longest_name);
+        }
+        users.names[party] = stated.empty() ? users.names[party] : stated;
+    }
+    if (users.names != per_side<std::string>{}) {
+        next.users = std::move(users);
     }
 }
 

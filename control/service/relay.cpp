@@ -16,12 +16,10 @@ namespace {
 namespace asio = boost::asio;
 
 constexpr milliseconds between_timer_runs{50};
-// So that a page of large groups fits one message from the dataplane.
-constexpr std::size_t most_members_on_a_page = 8000;
 
 }  // namespace
 
-relay::relay(asio::io_context& loop, const config& settings)
+relay::relay(asio::io_context& loop, config& settings)
     : settings_(settings),
       started_(monotonic_clock::now()),
       book_(settings, {monotonic_clock::now, std::chrono::system_clock::now, random_number<std::uint32_t>}),
@@ -135,6 +133,7 @@ awaitable<negotiation_reply> relay::offer(offer_request request) {
     auto change = book_.draft_for_offer(request.ref);
     change.fingerprint = std::move(fingerprint);
     auto result = apply_offer(change, request, message.contents(), routed, book_.now());
+    name_users(change, message, request);
     negotiation_reply reply{.body = message.rewritten(result.edits), .notices = std::move(result.notices)};
     reply.view = co_await carry_out(change);
     co_return reply;
@@ -238,74 +237,6 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
         fail_unknown(ref);
     }
     co_return views;
-}
-
-awaitable<std::vector<session_view>> relay::views_of(std::vector<session_id> ids) {
-    const auto reports = co_await dataplane_.read(ids);
-    std::vector<session_view> views;
-    auto report = reports.begin();
-    for (const auto id : ids) {
-        const bool is_reported = report != reports.end() && report->id == id;
-        if (is_reported) {
-            book_.note_usage(id, report->usage);
-        }
-        if (const session* current = book_.find(id)) {
-            views.push_back(
-                book_.view_of(*current, is_reported ? *report : session_report{.usage = book_.usage_of(id)}));
-        }
-        report += is_reported ? 1 : 0;
-    }
-    co_return views;
-}
-
-awaitable<session_view> relay::show(session_ref ref) {
-    check_reference(ref);
-    std::vector<session_id> ids(1, book_.only(ref).id);
-    auto views = co_await views_of(std::move(ids));
-    if (views.empty()) {
-        fail_unknown(ref);
-    }
-    co_return std::move(views.front());
-}
-
-awaitable<session_page> relay::list(session_id after, std::size_t most) {
-    auto ids = book_.ids_after(after, most + 1);
-    session_page page;
-    std::size_t count = 0;
-    for (std::size_t members = 0; count < std::min(most, ids.size()) && members < most_members_on_a_page;
-         ++count) {
-        const auto& hosted = book_.find(ids[count])->hosted;
-        members += hosted ? hosted->members.size() : 0;
-    }
-    if (ids.size() > count) {
-        ids.resize(count);
-        page.last = ids.back();
-    }
-    page.sessions = co_await views_of(std::move(ids));
-    co_return page;
-}
-
-awaitable<relay_state> relay::drain(bool drains) {
-    book_.set_draining(drains);
-    co_return co_await state();
-}
-
-awaitable<relay_state> relay::state() {
-    relay_state now;
-    try {
-        now.dataplane = co_await dataplane_.read_state();
-    } catch (const error& failure) {
-        now.problem = failure.what();
-    }
-    now.sessions = book_.counts();
-    now.session_total = book_.size();
-    now.claims = book_.claim_count();
-    now.sessions_by_priority = book_.counts_by_priority();
-    now.is_draining = book_.is_draining();
-    now.store_problem = keeper_.problem();
-    now.events = book_.events().totals();
-    now.uptime = duration_cast<milliseconds>(book_.now() - started_);
-    co_return now;
 }
 
 }  // namespace mcrelay::control

@@ -17,7 +17,8 @@ namespace mcrelay::control {
 // nothing. Its reply waits for the store. It all runs on the loop's one thread.
 class relay {
 public:
-    relay(boost::asio::io_context& loop, const config& settings);
+    // A reload changes the settings, on the loop.
+    relay(boost::asio::io_context& loop, config& settings);
 
     awaitable<negotiation_reply> offer(offer_request request);
     awaitable<negotiation_reply> answer(answer_request request);
@@ -35,11 +36,14 @@ public:
     awaitable<session_view> detach(session_ref ref);
 
     awaitable<session_view> show(session_ref ref);
-    awaitable<session_page> list(session_id after, std::size_t most);
+    awaitable<session_page> list(session_filter filter, session_id after, std::size_t most);
+    awaitable<usage_page> read_usage(usage_query query) { return keeper_.read_usage(query); }
     awaitable<relay_state> state();
     // Refuses new sessions, or takes them again.
     awaitable<relay_state> drain(bool drains);
+    awaitable<reload_report> reload();
 
+    [[nodiscard]] bool is_ready() const { return dataplane_.problem().empty() && keeper_.problem().empty(); }
     event_log& events() { return book_.events(); }
 
 private:
@@ -55,7 +59,9 @@ private:
     awaitable<session_view> carry_out(draft& change);
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
 
-    const config& settings_;
+    config& settings_;
+    config dataplane_settings_ = settings_;
+    bool has_refused_reload_ = false;
     instant started_;
     session_book book_;
     session_keeper keeper_;

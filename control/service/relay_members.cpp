@@ -21,6 +21,7 @@ awaitable<negotiation_reply> relay::admit(const negotiation_request& request, co
     change.fingerprint = std::move(fingerprint);
     require_hosting(change, creates.value_or(hosting_kind::group));
     take_terms(change, request, &message.contents());
+    name_users(change, message, {});
     negotiation_reply reply;
     reply.body =
         admit_member(change, name.empty() ? change.next.caller_tag : name, message.contents(), routed);

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "common/config_changes.hpp"
 #include "common/link.pb.h"
 #include "control/session/session_book.hpp"
 
@@ -22,6 +23,26 @@ struct session_page {
     std::optional<session_id> last;
 };
 
+struct usage_query {
+    std::uint64_t after_sequence = 0;
+    // To the millisecond, as the API shows times. The second is not included.
+    std::chrono::sys_time<milliseconds> since = std::chrono::sys_time<milliseconds>::min();
+    std::chrono::sys_time<milliseconds> until = std::chrono::sys_time<milliseconds>::max();
+    std::size_t most = 0;
+};
+
+struct usage_page {
+    std::vector<logged_event> endings;
+    // Where the next page starts after, if there is one.
+    std::optional<std::uint64_t> last;
+};
+
+struct reload_report {
+    config_changes control;
+    // Empty if it could not be asked.
+    std::optional<config_changes> dataplane;
+};
+
 // Everything that status, stats and metrics show.
 struct relay_state {
     // Why the relay is not ready. Only without one is `dataplane` filled in.
@@ -34,6 +55,7 @@ struct relay_state {
     std::size_t claims = 0;
     per_priority<std::uint64_t> sessions_by_priority{};
     bool is_draining = false;
+    bool has_refused_reload = false;
     event_totals events;
     milliseconds uptime{};
 };

@@ -10,8 +10,12 @@ namespace mcrelay::control {
 namespace {
 
 constexpr std::chrono::seconds between_chores{1};
+constexpr std::size_t most_readers = 16;
+// The reply then stays under the 4 MiB that gRPC clients take by default.
+constexpr std::size_t largest_usage_page = 1U << 20U;
 
-std::int64_t unix_time_of(wall_time time) {
+template <typename Time>
+std::int64_t unix_time_of(Time time) {
     return std::chrono::floor<std::chrono::seconds>(time.time_since_epoch()).count();
 }
 
@@ -29,7 +33,12 @@ std::string layout_of(const config& settings) {
 }  // namespace
 
 session_keeper::session_keeper(boost::asio::io_context& loop, const config& settings, session_book& book)
-    : loop_(loop), settings_(settings), book_(book), file_(settings.state_dir), clock_(loop) {
+    : loop_(loop),
+      settings_(settings),
+      book_(book),
+      file_(settings.state_dir),
+      clock_(loop),
+      retention_ms_(settings.retention_ms) {
     book_.on_change([this](session_id id) {
         changed_.insert(id);
         write_soon();
@@ -39,7 +48,7 @@ session_keeper::session_keeper(boost::asio::io_context& loop, const config& sett
     auto changes = collect();
     auto failure = write(changes);
     end_batch(std::move(changes), std::move(failure));
-    writer_ = std::jthread([this](const std::stop_token& stop) { write_batches(stop); });
+    writer_ = std::jthread([this](const std::stop_token& stop) { serve_file(stop); });
     keep_time();
 }
 
@@ -147,7 +156,7 @@ std::string session_keeper::write(const store::batch& changes) {
     try {
         if (const auto now = monotonic_clock::now(); now >= next_pruning_) {
             next_pruning_ = now + between_chores;
-            const auto kept = milliseconds(std::min(settings_.retention_ms, 10 * longest_time_ms));
+            const auto kept = milliseconds(std::min(retention_ms_.load(), 10 * longest_time_ms));
             const auto last = changes.mark.last_sequence;
             file_.prune(last - std::min(last, event_log::capacity),
                         unix_time_of(std::chrono::system_clock::now() - kept));
@@ -161,17 +170,72 @@ std::string session_keeper::write(const store::batch& changes) {
     }
 }
 
-void session_keeper::write_batches(const std::stop_token& stop) {
+usage_page session_keeper::read_page(const usage_query& query) {
+    usage_page page;
+    std::size_t size = 0;
+    const store::usage_range range{query.after_sequence, unix_time_of(query.since),
+                                   unix_time_of(query.until)};
+    page.last = file_.read_usage(range, [&](std::string_view record) {
+        auto ending = store::decode_event(record);
+        if (const auto time = std::chrono::floor<milliseconds>(ending.time);
+            time >= query.since && time < query.until) {
+            page.endings.push_back(std::move(ending));
+            size += record.size();
+        }
+        return page.endings.size() < query.most && size < largest_usage_page;
+    });
+    return page;
+}
+
+awaitable<usage_page> session_keeper::read_usage(usage_query query) {
+    if (readers_ == most_readers) {
+        fail(error_kind::no_capacity, "{} requests for usage records are in progress", most_readers);
+    }
+    ++readers_;
+    usage_page page;
+    std::exception_ptr failure;
+    const auto start = [&](waiter resume) {
+        const std::scoped_lock lock(mutex_);
+        reads_.emplace_back([&, resume = std::move(resume)]() mutable {
+            try {
+                page = read_page(query);
+            } catch (const error&) {
+                failure = std::current_exception();
+            }
+            boost::asio::post(loop_, [resume = std::move(resume)] { resume(true); });
+        });
+        has_work_.notify_one();
+    };
+    co_await when_called_back<bool>(start);
+    --readers_;
+    if (failure) {
+        std::rethrow_exception(failure);
+    }
+    co_return page;
+}
+
+// A batch and a read take turns, so neither kind can starve the other.
+void session_keeper::serve_file(const std::stop_token& stop) {
     pthread_setname_np(pthread_self(), "store");
 
     for (std::unique_lock lock(mutex_);
-         has_work_.wait(lock, stop, [this] { return handed_over_.has_value(); }); lock.lock()) {
-        auto changes = *std::exchange(handed_over_, std::nullopt);
+         has_work_.wait(lock, stop, [this] { return handed_over_ || !reads_.empty(); }); lock.lock()) {
+        auto changes = std::exchange(handed_over_, std::nullopt);
+        std::function<void()> read;
+        if (!reads_.empty()) {
+            read = std::move(reads_.front());
+            reads_.pop_front();
+        }
         lock.unlock();
-        const auto failure = write(changes);
-        boost::asio::post(loop_, [this, changes = std::move(changes), failure]() mutable {
-            end_batch(std::move(changes), failure);
-        });
+        if (changes) {
+            const auto failure = write(*changes);
+            boost::asio::post(loop_, [this, changes = std::move(*changes), failure]() mutable {
+                end_batch(std::move(changes), failure);
+            });
+        }
+        if (read) {
+            read();
+        }
     }
 }
 

@@ -1,6 +1,8 @@
 #pragma once
 
+#include <atomic>
 #include <condition_variable>
+#include <deque>
 #include <functional>
 #include <mutex>
 #include <optional>
@@ -12,6 +14,7 @@
 #include <boost/asio/steady_timer.hpp>
 
 #include "control/service/completion.hpp"
+#include "control/service/results.hpp"
 #include "control/session/session_book.hpp"
 #include "control/store/database.hpp"
 
@@ -32,6 +35,11 @@ public:
     void require_working() const;
     [[nodiscard]] const std::string& problem() const { return problem_; }
 
+    // Read on the store's thread, between batches.
+    awaitable<usage_page> read_usage(usage_query query);
+    // After the settings that it was given have changed.
+    void follow_settings() { retention_ms_ = settings_.retention_ms; }
+
     // The dataplane's events must be kept by it until they are in the stored one.
     [[nodiscard]] const store::bookmark& stored() const { return stored_; }
     void note_dataplane_event(std::uint64_t instance, std::uint64_t sequence);
@@ -47,7 +55,8 @@ private:
     void end_batch(store::batch changes, std::string failure);
     // Returns why it failed.
     std::string write(const store::batch& changes);
-    void write_batches(const std::stop_token& stop);
+    usage_page read_page(const usage_query& query);
+    void serve_file(const std::stop_token& stop);
     void keep_time();
 
     boost::asio::io_context& loop_;
@@ -65,11 +74,16 @@ private:
     bool is_writing_ = false;
     boost::asio::steady_timer clock_;
 
-    // The writing thread's own.
+    std::size_t readers_ = 0;
+
+    // The store's thread reads nothing of the settings, which a reload changes on the loop.
+    std::atomic<std::uint64_t> retention_ms_;
+    // That thread's own.
     instant next_pruning_;
     std::mutex mutex_;
     std::condition_variable_any has_work_;
     std::optional<store::batch> handed_over_;
+    std::deque<std::function<void()>> reads_;
     std::jthread writer_;
 };
 

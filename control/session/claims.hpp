@@ -46,6 +46,7 @@ public:
     // What packets have used rests before it is picked again, so that stragglers enter no new session.
     void release(const claim& held, std::optional<instant> used_until);
     void wake_rested(instant now);
+    void set_rest(milliseconds rest) { rest_ = rest; }
 
     // Held or resting.
     [[nodiscard]] std::size_t size() const { return holders_.size() + blind_holds_; }

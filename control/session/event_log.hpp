@@ -27,6 +27,8 @@ struct logged_event {
     session_view subject;
     std::optional<member_report> member;
     std::optional<communication_state> communication;
+    // An event about a link has this and no subject.
+    std::string device;
 };
 
 // For an event of a communication.

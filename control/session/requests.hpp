@@ -11,6 +11,8 @@
 // What the SIP side can ask for, whichever protocol it asks in. An empty optional keeps what there is.
 namespace mcrelay::control {
 
+enum class session_state : std::uint8_t { offered, active, blocked, ended };
+
 struct session_ref {
     std::string call_id;
     std::string from_tag;
@@ -35,6 +37,7 @@ struct party_options {
     std::optional<ip_address> signalling_address;
     std::optional<ip_address> expected_address;
     std::optional<bool> hide_topology;
+    std::string user;
 };
 
 struct negotiation_request {
@@ -71,6 +74,14 @@ struct attach_request : negotiation_request {
     session_ref leg;
     std::string member;
     bool starts_group = false;
+};
+
+// Empty parts match every session.
+struct session_filter {
+    std::string user;
+    std::optional<ip_prefix> address;
+    std::optional<session_state> state;
+    std::optional<priority_class> priority;
 };
 
 // Throws for a value that is neither unlimited nor within the stated largest.

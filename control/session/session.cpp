@@ -82,6 +82,16 @@ bool session::has_pending_offer() const {
     return is_pending(open_offer) || std::ranges::any_of(dialogs, is_pending, &dialog::last_offer);
 }
 
+instant session::offer_expiry() const {
+    const offer* latest = is_pending(open_offer) ? open_offer.get() : nullptr;
+    for (const auto& fork : dialogs) {
+        if (is_pending(fork.last_offer) && (latest == nullptr || fork.last_offer->number > latest->number)) {
+            latest = fork.last_offer.get();
+        }
+    }
+    return latest == nullptr ? instant::max() : latest->expires;
+}
+
 session_rules rules_of(const session& current, const local_addresses& locals,
                        const timeouts_config& timeouts) {
     session_rules rules{.id = current.id,

@@ -96,6 +96,11 @@ struct dialog {
     bool is_final = false;
 };
 
+// MCData IDs or SIP URIs.
+struct party_users {
+    per_side<std::string> names;
+};
+
 // Everything that was negotiated. It is a plain value: a change is made to a copy, which then replaces it.
 struct session {
     session_id id = 0;
@@ -118,11 +123,14 @@ struct session {
     priority_class priority = priority_class::normal;
     // One bit for each limit that a request has set, and that a change of class leaves alone.
     std::uint8_t stated_limits = 0;
+    boxed<party_users> users;
 
     [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;
     [[nodiscard]] dialog* find_dialog(const std::string& tag);
     [[nodiscard]] bool has_pending_offer() const;
+    // Of the latest offer that is pending. Without one, never.
+    [[nodiscard]] instant offer_expiry() const;
 };
 
 // Where two forks need the same key or port, the later answer has it.

@@ -192,9 +192,9 @@ const session& session_book::commit(draft change) {
 }
 
 void session_book::restore(session stored, const session_usage& usage) {
-    const auto renew = [this](boxed<offer>& made) {
+    const auto renew = [expiry = after(now(), settings_.timeouts.offer_ms)](boxed<offer>& made) {
         if (made) {
-            made->expires = after(now(), settings_.timeouts.offer_ms);
+            made->expires = expiry;
         }
     };
     renew(stored.open_offer);
@@ -215,9 +215,8 @@ const session& session_book::enter(session next, bool is_new) {
         claims_.hold(each, id);
     }
     auto& entry = records_[id];
-    if (next.offer_count != entry.current.offer_count && next.has_pending_offer() &&
-        settings_.timeouts.offer_ms != unlimited) {
-        offer_timers_.emplace_back(after(now(), settings_.timeouts.offer_ms), id);
+    if (next.offer_count != entry.current.offer_count && next.offer_expiry() != instant::max()) {
+        offer_timers_.emplace(next.offer_expiry(), id);
     }
     if (is_new) {
         by_call_.emplace(hash_of(next.call_id), &entry.current);
@@ -324,8 +323,8 @@ void session_book::log_end(const session& current, const session_usage& usage, e
 void session_book::run_timers(const std::function<bool(const std::string& call_id)>& is_busy) {
     const auto time = now();
     claims_.wake_rested(time);
-    for (; !offer_timers_.empty() && offer_timers_.front().first <= time; offer_timers_.pop_front()) {
-        const auto* current = find(offer_timers_.front().second);
+    for (; !offer_timers_.empty() && offer_timers_.top().first <= time; offer_timers_.pop()) {
+        const auto* current = find(offer_timers_.top().second);
         if (current == nullptr || !current->has_pending_offer()) {
             continue;
         }

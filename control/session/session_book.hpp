@@ -4,6 +4,7 @@
 #include <deque>
 #include <functional>
 #include <map>
+#include <queue>
 #include <set>
 #include <string_view>
 #include <unordered_map>
@@ -25,11 +26,20 @@ struct surroundings {
 using session_counts =
     std::array<std::array<std::uint64_t, live_state_names.size()>, session_kind_names.size()>;
 
+struct id_page {
+    std::vector<session_id> ids;
+    // Where the next page starts after, if there is one.
+    std::optional<session_id> last;
+};
+
 // The live sessions and what they hold. A change is a draft until it is committed, and a session has
 // at most one draft at a time.
 class session_book {
 public:
     static constexpr std::size_t most_passes = 16;
+    static constexpr std::size_t most_searched = 4096;
+    // So that a page of large groups fits one message from the dataplane.
+    static constexpr std::size_t most_members_on_a_page = 8000;
 
     session_book(const config& settings, surroundings world);
 
@@ -54,12 +64,17 @@ public:
     // Its end will have this reason, whatever the dataplane gives.
     void mark_preempted(session_id id, bool is_preempted);
     void give_place(draft& change) const { change.place = places_; }
+    // After the settings that it was given have changed.
+    void follow_settings() { claims_.set_rest(milliseconds(settings_.timeouts.reuse_ms)); }
     void set_draining(bool drains) { is_draining_ = drains; }
     [[nodiscard]] bool is_draining() const { return is_draining_; }
 
     // Takes in what the dataplane has counted, and an event that it raised.
     void note_usage(session_id id, const session_usage& usage);
     void note(const session_event& event);
+    void note_link(event_type change, const std::string& device) {
+        log({.type = change, .device = device}, nullptr);
+    }
     void end(session_id id, end_reason reason, std::vector<member_report> members = {});
     // Leaves for later the calls that are being changed.
     void run_timers(const std::function<bool(const std::string& call_id)>& is_busy);
@@ -73,6 +88,8 @@ public:
     // Throws unless there is exactly one.
     [[nodiscard]] const session& only(const session_ref& ref) const;
     [[nodiscard]] std::vector<session_id> ids_after(session_id id, std::size_t most) const;
+    // It gives up after most_searched sessions, so a page that is not the last can be empty.
+    [[nodiscard]] id_page search(const session_filter& filter, session_id after, std::size_t most) const;
     // The usage records of the sessions that the reference named last.
     [[nodiscard]] std::vector<session_view> recently_ended(const session_ref& ref) const;
 
@@ -95,6 +112,8 @@ private:
         session current;
         session_usage usage;
     };
+
+    using offer_timer = std::pair<instant, session_id>;
 
     [[nodiscard]] const session* negotiating(const session_ref& ref) const;
     const session& enter(session next, bool is_new);
@@ -120,7 +139,8 @@ private:
     std::map<session_id, record> records_;
     // By a hash of the Call-ID, so that it is stored once.
     std::unordered_multimap<std::size_t, const session*> by_call_;
-    std::deque<std::pair<instant, session_id>> offer_timers_;
+    // Sorted, since a reload can shorten the timeout.
+    std::priority_queue<offer_timer, std::deque<offer_timer>, std::greater<>> offer_timers_;
     session_counts counts_{};
     per_priority<std::uint64_t> counts_by_priority_{};
     std::set<session_id> preempted_;

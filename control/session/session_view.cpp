@@ -73,6 +73,7 @@ session_view summary_of(const session& current, const session_usage& usage) {
         .kind = kind_of(current),
         .priority = current.priority,
         .offer_pending = current.has_pending_offer(),
+        .users = current.users ? current.users->names : per_side<std::string>{},
     };
 }
 

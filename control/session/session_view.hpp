@@ -13,7 +13,6 @@
 // Sessions as the outside sees them.
 namespace mcrelay::control {
 
-enum class session_state : std::uint8_t { offered, active, blocked, ended };
 enum class session_kind : std::uint8_t {
     none,
     tunnel,
@@ -55,6 +54,7 @@ struct session_view {
     priority_class priority = priority_class::normal;
     std::optional<end_reason> reason;
     bool offer_pending = false;
+    per_side<std::string> users;
 };
 
 session_state state_of(const session& current, limit_set reached);

@@ -74,7 +74,8 @@ struct database::state {
     }
 
     template <typename... Values>
-    void query(const char* text, const row_reader& take, const Values&... values) {
+    void query_while(const char* text, const std::function<bool(sqlite3_stmt*)>& take,
+                     const Values&... values) {
         auto& compiled = prepared.try_emplace(text, nullptr, sqlite3_finalize).first->second;
         if (!compiled) {
             sqlite3_stmt* made = nullptr;
@@ -85,10 +86,18 @@ struct database::state {
         [[maybe_unused]] int position = 0;
         (check(bind_one(compiled.get(), ++position, values)), ...);
         int result = SQLITE_OK;
-        while ((result = sqlite3_step(compiled.get())) == SQLITE_ROW) {
-            take(compiled.get());
+        while ((result = sqlite3_step(compiled.get())) == SQLITE_ROW && take(compiled.get())) {
         }
         check(result);
+    }
+
+    template <typename... Values>
+    void query(const char* text, const row_reader& take, const Values&... values) {
+        const auto take_all = [&](sqlite3_stmt* row) {
+            take(row);
+            return true;
+        };
+        query_while(text, take_all, values...);
     }
 
     template <typename... Values>
@@ -175,6 +184,36 @@ void database::read_events_after(std::uint64_t sequence, const std::function<voi
         "SELECT record, sequence FROM events WHERE sequence > ?1 "
         "UNION ALL SELECT record, sequence FROM usage_records WHERE sequence > ?1 ORDER BY sequence",
         take, sequence);
+}
+
+std::optional<std::uint64_t> database::read_usage(const usage_range& range,
+                                                  const std::function<bool(std::string_view)>& take) {
+    constexpr int most_searched = 10'000;
+    // SQLite's numbers are signed.
+    auto last = std::min<std::uint64_t>(range.after_sequence, INT64_MAX);
+    int searched = 0;
+    bool goes_on = true;
+    bool has_more = false;
+    const auto take_row = [&](sqlite3_stmt* row) {
+        has_more = !goes_on || searched++ == most_searched;
+        if (has_more) {
+            return false;
+        }
+        last = number_at(row, 1);
+        const auto ended_at = sqlite3_column_int64(row, 2);
+        if (ended_at >= range.first_unix_time && ended_at <= range.last_unix_time) {
+            try {
+                goes_on = take(bytes_at(row, 0));
+            } catch (const error& failure) {
+                fail(error_kind::system, "{}: usage record {}: {}; read on after it", state_->path, last,
+                     failure.what());
+            }
+        }
+        return true;
+    };
+    state_->query_while("SELECT record, sequence, ended_at FROM usage_records WHERE sequence > ? ORDER BY 2",
+                        take_row, last);
+    return has_more ? std::optional(last) : std::nullopt;
 }
 
 void database::write(const batch& changes) {

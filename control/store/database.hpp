@@ -41,6 +41,13 @@ struct batch {
     bookmark mark;
 };
 
+struct usage_range {
+    std::uint64_t after_sequence = 0;
+    // Both are included.
+    std::int64_t first_unix_time = 0;
+    std::int64_t last_unix_time = 0;
+};
+
 // The SQLite file in state_dir. One thread at a time may use it. Every error names the file.
 class database {
 public:
@@ -53,6 +60,11 @@ public:
     [[nodiscard]] std::optional<bookmark> read_bookmark();
     void read_sessions(const std::function<void(std::string_view record)>& take);
     void read_events_after(std::uint64_t sequence, const std::function<void(std::string_view record)>& take);
+
+    // Goes on for as long as `take` returns true, and looks at 10,000 records at most.
+    // Returns the sequence number to go on after, if more records remain.
+    std::optional<std::uint64_t> read_usage(const usage_range& range,
+                                            const std::function<bool(std::string_view record)>& take);
 
     // All or nothing. It survives the death of the process, though a power cut may undo the latest.
     void write(const batch& changes);

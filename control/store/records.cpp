@@ -28,6 +28,10 @@ void fields(auto& archive, ip_endpoint& it) {
     numbered(archive, it.address, it.port);
 }
 
+void fields(auto& archive, party_users& it) {
+    numbered(archive, it.names);
+}
+
 void fields(auto& archive, session_limits& it) {
     numbered(archive, it.bytes, it.bytes_from, it.time_ms, it.message_bytes, it.rate, it.rate_from);
 }
@@ -135,17 +139,18 @@ void fields(auto& archive, hosting& it) {
 void fields(auto& archive, session& it) {
     numbered(archive, it.id, it.call_id, it.caller_tag, it.pass, it.created_at, it.limits, it.open_offer,
              it.dialogs, it.hosted, it.offer_count, it.flow_count, it.parties, it.gate_closed, it.ports,
-             it.priority, it.stated_limits);
+             it.priority, it.stated_limits, it.users);
 }
 
 void fields(auto& archive, session_view& it) {
     numbered(archive, it.id, it.names.call_id, it.names.from_tag, it.names.to_tag, it.names.pass,
              it.created_at, it.limits, it.usage, it.members, it.gate_closed, it.state, it.kind, it.priority,
-             it.reason, it.offer_pending);
+             it.reason, it.offer_pending, it.users);
 }
 
 void fields(auto& archive, logged_event& it) {
-    numbered(archive, it.sequence, it.time, it.type, it.limit, it.subject, it.member, it.communication);
+    numbered(archive, it.sequence, it.time, it.type, it.limit, it.subject, it.member, it.communication,
+             it.device);
 }
 
 std::string encode(const session& current, const session_usage& usage) {

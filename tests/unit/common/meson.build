@@ -2,6 +2,7 @@ test(
   'common',
   executable(
     'common-test',
+    'config_changes_test.cpp',
     'config_test.cpp',
     'link_test.cpp',
     'values_test.cpp',

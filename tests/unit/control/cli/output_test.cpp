@@ -4,6 +4,7 @@
 #include "control/cli/json.hpp"
 #include "control/cli/node_text.hpp"
 #include "control/cli/session_text.hpp"
+#include "control/cli/usage_text.hpp"
 
 namespace mcrelay::cli {
 namespace {
@@ -91,6 +92,25 @@ TEST(NodeText, StatsListOnlyTheDropsThatHappened) {
     EXPECT_THAT(text, HasSubstr("DROP REASON  PACKETS\nno_route     3\n"));
     EXPECT_THAT(text, Not(HasSubstr("unknown_key")));
     EXPECT_THAT(stats_text({}), Not(HasSubstr("DROP REASON")));
+}
+
+TEST(csv, no_cell_can_start_a_formula_or_a_row) {
+    const std::vector<std::pair<std::string, std::string>> cases{
+        {"a-b@c;lr", R"("a-b@c;lr")"},
+        {"", R"("")"},
+        {"=1", R"("'=1")"},
+        {"+1", R"("'+1")"},
+        {"-1", R"("'-1")"},
+        {"@a", R"("'@a")"},
+        {"  =1", R"("'  =1")"},
+        {"\t=1\r\n", R"("\x09=1\x0d\x0a")"},
+        {"a;=1", R"("a;'=1")"},
+        {R"(a","=1)", R"("a"",""=1")"},
+        {"\uff1d1", "\"'\uff1d1\""},
+    };
+    for (const auto& [text, cell] : cases) {
+        EXPECT_EQ(csv_text(text), cell);
+    }
 }
 
 }  // namespace
