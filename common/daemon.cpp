@@ -29,26 +29,34 @@ sigset_t stop_signals() {
 
 int run_daemon(int argc, char** argv, const std::string& program, const std::string& summary,
                const std::function<void(const config&)>& run) {
-    const auto signals = stop_signals();
+    auto signals = stop_signals();
+    sigaddset(&signals, SIGHUP);
     pthread_sigmask(SIG_BLOCK, &signals, nullptr);
     std::signal(SIGPIPE, SIG_IGN);
     // Whoever can open a socket controls the relay, so only the owner and the group may.
     umask(S_IRWXO);
 
+    log::start(program, "info", false);
     std::string path;
+    bool only_checks = false;
     CLI::App command_line(summary, program);
     command_line.add_option("--config", path, "The configuration file")->required()->type_name("FILE");
+    command_line.add_flag("--check", only_checks, "Validate the configuration and exit");
     command_line.set_version_flag("--version", program + " " MCRELAY_VERSION);
     try {
         command_line.parse(argc, argv);
         const auto settings = load_config(path);
-        log::start(program, settings.log_level);
+        if (only_checks) {
+            fmt::print("{} is valid\n", printable(path));
+            return 0;
+        }
+        log::start(program, settings.log_level, settings.logs_json);
         run(settings);
         return 0;
     } catch (const CLI::Success& request) {
         return command_line.exit(request);
     } catch (const std::exception& failure) {
-        fmt::print(stderr, "{}: {}\n", program, printable(failure.what()));
+        log::write_last(failure.what());
         return dynamic_cast<const CLI::ParseError*>(&failure) != nullptr ? 2 : 1;
     }
 }

@@ -9,7 +9,7 @@
 namespace mcrelay {
 
 // All of a daemon's main: the command line, the configuration, the log, and one line for an error.
-// SIGTERM and SIGINT are blocked while `run` runs, in every thread that it starts too.
+// SIGTERM, SIGINT and SIGHUP are blocked while `run` runs, in every thread that it starts too.
 int run_daemon(int argc, char** argv, const std::string& program, const std::string& summary,
                const std::function<void(const config&)>& run);
 

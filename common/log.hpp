@@ -11,9 +11,12 @@ namespace mcrelay::log {
 
 enum class level { debug, info, warning, error };
 
-void start(const std::string& program, const std::string& least_level);
+// May be called again while other threads write.
+void start(const std::string& program, const std::string& least_level, bool as_json);
 bool is_enabled(level severity);
 void write(level severity, std::string_view line);
+// Why the program ends. As plain text it has the form of any command's error.
+void write_last(std::string_view line);
 
 template <level Severity>
 struct writer {

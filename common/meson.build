@@ -10,6 +10,7 @@ common_library = static_library(
   'config_setting.cpp',
   'config_text.cpp',
   'config_toml.cpp',
+  'heartbeat.cpp',
   'local_addresses.cpp',
   'log.cpp',
   'msrp_uri.cpp',
@@ -36,8 +37,9 @@ daemon_library = static_library(
   'link/channel.cpp',
   'link/codec.cpp',
   'link/message_codec.cpp',
+  'supervisor.cpp',
   link_sources,
-  dependencies: [common, asio, cli11, protobuf],
+  dependencies: [common, asio, cli11, protobuf, dependency('libsystemd', include_type: 'system')],
 )
 daemon = declare_dependency(
   link_with: daemon_library,

@@ -8,6 +8,7 @@
 
 #include "common/daemon.hpp"
 #include "common/log.hpp"
+#include "common/supervisor.hpp"
 #include "control/api/server.hpp"
 #include "control/metrics/exporter.hpp"
 #include "control/metrics/http_server.hpp"
@@ -66,6 +67,7 @@ void run(config settings) {
         const std::stop_callback on_stop(stop, [&] { loop.stop(); });
         loop.run();
     });
+    const supervisor watchdog(loop);
     log::info("serving the API on {}", settings.control_socket());
     // The relay logs the outcome.
     serve_signals(hangup, [&] { boost::asio::co_spawn(loop, core.reload(), boost::asio::detached); });

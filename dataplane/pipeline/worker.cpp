@@ -6,6 +6,7 @@
 #include <rte_launch.h>
 #include <rte_pause.h>
 
+#include "common/heartbeat.hpp"
 #include "dataplane/port/eal.hpp"
 
 namespace mcrelay::dataplane {
@@ -59,10 +60,12 @@ void worker::process(burst& packets) {
 }
 
 void worker::run() {
+    heartbeat pulse("worker " + std::to_string(index_));
     shared_.grace.go_online(index_);
     context_.now = monotonic_clock::now();
     instant last_busy = context_.now;
     while (!stopping_.load(std::memory_order_relaxed)) {
+        pulse.beat();
         const bool busy = poll();
         shared_.grace.pass(index_);
         if (!busy) {

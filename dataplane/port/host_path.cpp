@@ -9,6 +9,7 @@
 #include <sys/eventfd.h>
 #include <unistd.h>
 
+#include "common/heartbeat.hpp"
 #include "dataplane/port/ethernet.hpp"
 
 namespace mcrelay::dataplane {
@@ -44,7 +45,9 @@ void host_path::run(const std::stop_token& stop) {
     }
     devices.push_back({.fd = alarm_.get(), .events = POLLIN});
     timespec pause{};
+    heartbeat pulse("the host thread");
     while (!stop.stop_requested()) {
+        pulse.beat();
         is_dozing_ = pause.tv_nsec >= doze_ns;
         ppoll(devices.data(), devices.size(), &pause, nullptr);
         if (eventfd_t count = 0; devices.back().revents != 0) {

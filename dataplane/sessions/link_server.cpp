@@ -12,6 +12,7 @@
 #include "common/link/channel.hpp"
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
+#include "common/supervisor.hpp"
 #include "dataplane/msrp/tcp_server.hpp"
 
 namespace mcrelay::dataplane {
@@ -256,6 +257,7 @@ void serve_link(const config& settings, const control_plane& parts) {
     link_server server(loop, settings, parts);
     asio::posix::stream_descriptor stop_signal(loop, open_stop_signal().release());
     stop_signal.async_wait(asio::posix::descriptor_base::wait_read, [&](auto) { loop.stop(); });
+    const supervisor watchdog(loop);
     log::info("ready on {}", settings.dataplane_socket());
     loop.run();
 }
