@@ -7,6 +7,7 @@ subdir('ng')
 
 mcrelayd = executable(
   'mcrelayd',
+  'api/doorway.cpp',
   'api/event_streams.cpp',
   'api/server.cpp',
   'api/replies.cpp',

@@ -64,6 +64,7 @@ stages_library = static_library(
   'pipeline/check_paths.cpp',
   'pipeline/dispatcher.cpp',
   'pipeline/find_rules.cpp',
+  'pipeline/host_admission.cpp',
   'pipeline/meter.cpp',
   'pipeline/parse_headers.cpp',
   'pipeline/rewrite_headers.cpp',

@@ -8,13 +8,14 @@
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/health_check_service_interface.h>
 #include <grpcpp/resource_quota.h>
-#include <grpcpp/security/server_credentials.h>
 #include <grpcpp/server.h>
 #include <grpcpp/server_builder.h>
+#include <grpcpp/server_posix.h>
 
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
+#include "control/api/doorway.hpp"
 #include "control/api/event_streams.hpp"
 #include "control/api/relay.grpc.pb.h"
 #include "control/api/replies.hpp"
@@ -29,6 +30,8 @@ constexpr int most_requests_at_once = 4096;
 // Each open reflection call has a thread.
 constexpr int most_threads = 16;
 constexpr milliseconds between_health_checks{100};
+// gRPC receives a whole request before it looks at the size. Beyond this it cancels calls.
+constexpr std::size_t most_buffered_bytes = 128U << 20U;
 
 // In the order of error_kind.
 constexpr std::array<grpc::StatusCode, 9> outcomes{
@@ -75,6 +78,7 @@ public:
           health_timer_(loop) {}
 
     std::unique_ptr<grpc::Server> listener;
+    std::optional<doorway> entrance;
 
     void follow_readiness() {
         if (const bool is_ready = core_.is_ready(); std::exchange(was_ready_, is_ready) != is_ready) {
@@ -222,7 +226,7 @@ private:
             }
             const auto failure = error_in(thrown);
             const auto code = outcomes[static_cast<std::size_t>(failure.kind())];
-            log::debug("{} failed: {}", method, failure.what());
+            log::debug("{} failed: {}", method, loggable(failure));
             observer_(method, status_name(failure.kind()), monotonic_clock::now() - began);
             add_sip_refusal(failure, *whole);
             call->Finish({code, printable(failure.what())});
@@ -244,33 +248,33 @@ private:
 server::server(boost::asio::io_context& loop, const config& settings, relay& core, request_observer observer)
     : service_(std::make_unique<service>(loop, settings, core, std::move(observer))) {
     gpr_set_log_function([](gpr_log_func_args* line) { log::warning("gRPC: {}", line->message); });
-    // gRPC reads the address as a URI.
-    std::string address = "unix:";
-    for (const char letter : settings.control_socket()) {
-        address += std::isalnum(static_cast<unsigned char>(letter)) != 0
-                       ? std::string(1, letter)
-                       : fmt::format("%{:02x}", static_cast<unsigned char>(letter));
-    }
     grpc::EnableDefaultHealthCheckService(true);
     grpc::reflection::InitProtoReflectionServerBuilderPlugin();
     grpc::ServerBuilder builder;
-    builder.SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(most_threads));
-    builder.AddListeningPort(address, grpc::InsecureServerCredentials());
+    builder.SetResourceQuota(grpc::ResourceQuota().SetMaxThreads(most_threads).Resize(most_buffered_bytes));
+    // gRPC would unpack 128 KiB into 128 MiB before it looked at the size.
+    builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_DEFLATE, false);
+    builder.SetCompressionAlgorithmSupportStatus(GRPC_COMPRESS_GZIP, false);
     builder.SetMaxReceiveMessageSize(largest_request);
     builder.RegisterService(service_.get());
     service_->listener = builder.BuildAndStart();
     if (!service_->listener) {
-        fail(error_kind::system, "cannot listen on {}", settings.control_socket());
+        fail(error_kind::system, "gRPC did not start; its own message is in the log above");
     }
     service_->follow_readiness();
+    service_->entrance.emplace(settings.control_socket(), [this](int socket) {
+        grpc::AddInsecureChannelFromFd(service_->listener.get(), socket);
+    });
 }
 
 server::~server() {
-    // Before the service that it calls.
+    // Each before what it calls.
+    service_->entrance.reset();
     service_->listener.reset();
 }
 
 void server::stop() {
+    service_->entrance.reset();
     // Event streams never end by themselves, so they are cancelled after a moment.
     service_->listener->Shutdown(std::chrono::system_clock::now() + milliseconds(200));
 }

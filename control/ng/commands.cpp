@@ -83,7 +83,7 @@ awaitable<std::string> commands::serve(std::string bytes) {
 }
 
 commands::reply commands::refuse(const error& failure, const request& asked, std::string_view call_id) {
-    log::debug("{} failed: {}", method_of(asked.verb), failure.what());
+    log::debug("{} failed: {}", method_of(asked.verb), loggable(failure));
     const refusal refused{printable(failure.what()), sip_refusal_for(failure)};
     if (!only_reads(asked) && !call_id.empty() && call_id.size() <= longest_remembered_call_id) {
         refusals_.put(std::string(call_id), refused, refused.cause.size() + refused.sip.warning.size(),

@@ -22,4 +22,12 @@ inline std::string_view status_name(error_kind kind) {
     return names[static_cast<std::size_t>(kind)];
 }
 
+// Other causes can quote a key, or a line of a body with a token or a password. Only the caller gets those.
+inline std::string_view loggable(const error& failure) {
+    const auto kind = failure.kind();
+    const bool is_harmless =
+        kind == error_kind::not_found || kind == error_kind::no_capacity || kind == error_kind::unavailable;
+    return is_harmless ? failure.what() : status_name(kind);
+}
+
 }  // namespace mcrelay::control

@@ -43,7 +43,7 @@ class tcp_server::state {
 public:
     state(asio::io_context& loop, const config& settings, switchboard& board)
         : identity({settings.msrp.certificate, settings.msrp.private_key, settings.msrp.ca,
-                    settings.run_dir + "/msrp-identity.pem"}),
+                    settings.state_dir + "/msrp-identity.pem"}),
           settings_(settings),
           board_(board),
           loop_(loop),

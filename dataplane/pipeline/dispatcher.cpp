@@ -1,30 +1,8 @@
 #include "dataplane/pipeline/dispatcher.hpp"
 
-#include <netinet/icmp6.h>
-#include <netinet/in.h>
-
 #include "dataplane/pipeline/fragment.hpp"
-#include "dataplane/pipeline/headers.hpp"
 
 namespace mcrelay::dataplane {
-namespace {
-
-bool is_neighbour_traffic(const packet& current) {
-    const std::uint8_t* header = current.network;
-    const auto type = read16(header - 2);
-    return type == RTE_ETHER_TYPE_ARP ||
-           (type == RTE_ETHER_TYPE_IPV6 && current.network_size() > ipv6::size &&
-            header[ipv6::next_header] == IPPROTO_ICMPV6 &&
-            (header[ipv6::size] == ND_NEIGHBOR_SOLICIT || header[ipv6::size] == ND_NEIGHBOR_ADVERT));
-}
-
-// The kernel ends TCP for the message relay. A SYN is ordinary traffic, so a flood of them spares it.
-bool is_message_traffic(const packet& current, const topology& layout) {
-    return current.protocol == IPPROTO_TCP && !layout.is_media_port(read16(current.transport_header + 2)) &&
-           (current.transport_header[tcp::flags] & (tcp::syn | tcp::ack)) != tcp::syn;
-}
-
-}  // namespace
 
 dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host, const config& settings,
                        stage_context& context, worker_counters& counters)
@@ -32,13 +10,11 @@ dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host,
       network_(interfaces),
       host_(host),
       context_(context),
-      counters_(counters) {
+      counters_(counters),
+      host_admission_(settings, interfaces.layout) {
     for (auto& port : network_.ports) {
         outlets_.push_back({.port = &port});
     }
-    neighbour_traffic_.set_rate(settings.dataplane.host_packets_per_second);
-    message_traffic_.set_rate(settings.msrp.packets_per_second);
-    other_host_traffic_.set_rate(settings.dataplane.host_packets_per_second);
 }
 
 void dispatcher::dispatch(burst& packets) {
@@ -172,14 +148,10 @@ bool dispatcher::send_handed_over() {
 }
 
 void dispatcher::hand_to_host(const packet& current) {
-    auto& policer = is_neighbour_traffic(current)                  ? neighbour_traffic_
-                    : is_message_traffic(current, context_.layout) ? message_traffic_
-                                                                   : other_host_traffic_;
-    if (!policer.has_room(context_.now)) {
-        discard(current, drop_reason::host_rate_limit);
+    if (const auto refusal = host_admission_.admit(current, host_.inbox().size(), context_.now)) {
+        discard(current, *refusal);
         return;
     }
-    policer.take(1, context_.now);
     report_icmp_error(current, context_);
     if (host_.inbox().push({current.buffer, current.interface})) {
         counters_.to_host.add(current.frames);

@@ -5,8 +5,8 @@
 #include <span>
 #include <vector>
 
-#include "dataplane/limits/rate_policer.hpp"
 #include "dataplane/pipeline/counters.hpp"
+#include "dataplane/pipeline/host_admission.hpp"
 #include "dataplane/pipeline/stages.hpp"
 #include "dataplane/pipeline/urgent_frames.hpp"
 #include "dataplane/pipeline/waiting_room.hpp"
@@ -69,10 +69,7 @@ private:
     std::vector<outlet> outlets_;
     waiting_room waiting_;
     bool has_left_host_frames_ = false;
-    // Apart, so that a flood of other traffic cannot starve address resolution.
-    rate_policer neighbour_traffic_;
-    rate_policer message_traffic_;
-    rate_policer other_host_traffic_;
+    host_admission host_admission_;
 };
 
 }  // namespace mcrelay::dataplane

@@ -31,6 +31,8 @@ public:
     }
     bool push(const Item& item) { return push(std::span(&item, 1)) == 1; }
 
+    [[nodiscard]] std::size_t size() const { return rte_ring_count(handle_.get()); }
+
     std::span<Item> pop(std::span<Item> room) {
         return room.first(rte_ring_sc_dequeue_burst_elem(handle_.get(), static_cast<void*>(room.data()),
                                                          item_size, static_cast<unsigned>(room.size()),

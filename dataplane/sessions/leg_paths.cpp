@@ -92,7 +92,8 @@ void leg_paths::revise(live_session& session, Change change) {
     try {
         publisher_.check(session.metered, flows);
     } catch (const error& refusal) {
-        log::debug("session {:x} keeps its old path: {}", session.metered->id, refusal.what());
+        log::debug("session {:x} keeps its old path: {}", session.metered->id,
+                   refusal.kind() == error_kind::in_use ? "another session has the new one" : refusal.what());
         return;
     }
     publisher_.publish(session, std::move(flows));

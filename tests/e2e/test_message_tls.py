@@ -225,13 +225,14 @@ def test_new_files_count_once_they_are_usable_and_open_connections_go_on(ca_scen
     assert (dial(newcomer, pki.carol).bind(), dial(newcomer, pki.mallory).bind()) == (403, 200)
 
 
-def test_the_self_signed_certificate_outlives_a_restart(make_bed, pki):
+def test_the_self_signed_certificate_outlives_a_reboot(make_bed, pki):
     bed = make_bed()
     with scene_on(bed) as scene:
         before = announced(scene, pki)
-        bed.relay.stop("mcrelay-dataplane", signal.SIGKILL)
-        wait_for(lambda: not bed.api.GetStatus().ready, "mcrelayd to notice")
-        bed.relay.start()
+        for daemon in list(bed.relay.processes):
+            bed.relay.stop(daemon, signal.SIGKILL)
+        shutil.rmtree(bed.relay.socket.parent)
+        bed.start_again()
         assert announced(scene, pki) == before
 
 
