@@ -12,6 +12,7 @@
 
 #include "common/error.hpp"
 #include "common/log.hpp"
+#include "common/private_files.hpp"
 #include "common/text.hpp"
 
 namespace mcrelay {
@@ -51,6 +52,7 @@ int run_daemon(int argc, char** argv, const std::string& program, const std::str
             return 0;
         }
         log::start(program, settings.log_level, settings.logs_json);
+        close_to_other_users(settings);
         run(settings);
         return 0;
     } catch (const CLI::Success& request) {
@@ -73,9 +75,9 @@ socket_claim::socket_claim(std::string path) : path_(std::move(path)) {
     if (failure) {
         fail(error_kind::system, "cannot create run_dir {}: {}", folder.string(), failure.message());
     }
-    lock_ = file_descriptor(open((path_ + ".lock").c_str(), O_RDWR | O_CREAT | O_CLOEXEC, 0660));
+    lock_ = file_descriptor(open((path_ + ".lock").c_str(), O_RDWR | O_CREAT | O_CLOEXEC | O_NOFOLLOW, 0660));
     if (!lock_.is_open()) {
-        fail(error_kind::system, "cannot write in run_dir {}: {}", folder.string(), std::strerror(errno));
+        fail(error_kind::system, "cannot write {}.lock: {}", path_, std::strerror(errno));
     }
     if (flock(lock_.get(), LOCK_EX | LOCK_NB) != 0) {
         fail(error_kind::in_use, "another daemon serves {}; stop it or choose another run_dir", path_);

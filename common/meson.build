@@ -14,6 +14,7 @@ common_library = static_library(
   'local_addresses.cpp',
   'log.cpp',
   'msrp_uri.cpp',
+  'private_files.cpp',
   'text.cpp',
   'units.cpp',
   include_directories: root_include,
