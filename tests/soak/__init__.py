@@ -1,0 +1,1 @@
+"""Traffic, churn and random kills on the real daemons, with a check of the books."""
