@@ -1,9 +1,12 @@
 #pragma once
 
+#include <algorithm>
 #include <array>
+#include <bit>
 #include <chrono>
 #include <concepts>
 #include <cstdint>
+#include <cstring>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -11,6 +14,7 @@
 #include <vector>
 
 #include <google/protobuf/io/coded_stream.h>
+#include <nmmintrin.h>
 
 #include "common/address.hpp"
 #include "common/boxed.hpp"
@@ -164,6 +168,7 @@ private:
                     static_cast<std::uint64_t>(last_of(Value{}, static_cast<reader*>(nullptr))));
         }
         value = static_cast<Value>(found.value);
+        require(static_cast<std::uint64_t>(value) == found.value);
     }
 
     static void take(const entry& found, std::size_t /*index*/, std::string& text) { text = found.bytes; }
@@ -175,7 +180,10 @@ private:
     }
 
     static void take(const entry& found, std::size_t /*index*/, wall_time& time) {
-        time = wall_time(std::chrono::microseconds(found.value));
+        constexpr auto furthest = duration_cast<std::chrono::microseconds>(wall_time::duration::max());
+        const std::chrono::microseconds since_1970(found.value);
+        require(since_1970 >= -furthest && since_1970 <= furthest);
+        time = wall_time(since_1970);
     }
 
     template <typename Value>
@@ -208,5 +216,33 @@ private:
 
     std::vector<entry> entries_;
 };
+
+// SQLite does not notice a changed byte, and a session's numbers index tables. So a record's last field,
+// number 15, is a CRC-32C of the others.
+inline std::string seal_of(std::string_view bytes) {
+    std::uint64_t sum = UINT32_MAX;
+    for (std::uint64_t word = 0; bytes.size() >= sizeof(word); bytes.remove_prefix(sizeof(word))) {
+        std::memcpy(&word, bytes.data(), sizeof(word));
+        sum = _mm_crc32_u64(sum, word);
+    }
+    for (const char byte : bytes) {
+        sum = _mm_crc32_u8(static_cast<std::uint32_t>(sum), static_cast<std::uint8_t>(byte));
+    }
+    const auto digits = std::bit_cast<std::array<char, 4>>(~static_cast<std::uint32_t>(sum));
+    constexpr char tag = 15 << 3 | 5;
+    return {tag, digits[0], digits[1], digits[2], digits[3]};
+}
+
+inline std::string sealed(std::string bytes) {
+    bytes += seal_of(bytes);
+    return bytes;
+}
+
+inline std::string_view unsealed(std::string_view record) {
+    constexpr std::size_t seal_size = 5;
+    const auto bytes = record.substr(0, record.size() - std::min(record.size(), seal_size));
+    reader::require(record.substr(bytes.size()) == seal_of(bytes));
+    return bytes;
+}
 
 }  // namespace mcrelay::control::store

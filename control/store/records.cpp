@@ -158,19 +158,19 @@ std::string encode(const session& current, const session_usage& usage) {
     bytes.reserve(1024);
     writer archive(bytes);
     numbered(archive, current, usage);
-    return bytes;
+    return sealed(std::move(bytes));
 }
 
 std::string encode(const logged_event& event) {
     std::string bytes;
     writer archive(bytes);
     numbered(archive, event);
-    return bytes;
+    return sealed(std::move(bytes));
 }
 
 stored_session decode_session(std::string_view bytes) {
     stored_session stored;
-    reader archive(bytes);
+    reader archive(unsealed(bytes));
     numbered(archive, stored.current, stored.usage);
     reader::require(!stored.current.call_id.empty());
     return stored;
@@ -178,7 +178,7 @@ stored_session decode_session(std::string_view bytes) {
 
 logged_event decode_event(std::string_view bytes) {
     logged_event event;
-    reader archive(bytes);
+    reader archive(unsealed(bytes));
     numbered(archive, event);
     reader::require((event.type != event_type::ended || event.subject.reason) &&
                     (event.type != event_type::member_dropped || event.member));

@@ -2,6 +2,16 @@ gtest = [dependency('gtest_main', include_type: 'system'), dependency('gmock', i
 # Optimising test bodies would double the build time and prove nothing more.
 unit_options = ['optimization=0']
 
+stories = declare_dependency(
+  link_with: static_library(
+    'stories',
+    'stories.cpp',
+    include_directories: root_include,
+    dependencies: cxx.find_library('rapidcheck'),
+    override_options: unit_options,
+  ),
+)
+
 subdir('common')
 subdir('control/body')
 subdir('control/cli')

@@ -2,11 +2,12 @@ test(
   'dataplane',
   executable(
     'dataplane-test',
+    'limit_properties_test.cpp',
     'limits_test.cpp',
     'rule_table_test.cpp',
     'tcp_test.cpp',
     link_with: tables_library,
-    dependencies: [limits, dpdk_headers, threads, gtest],
+    dependencies: [limits, dpdk_headers, threads, stories, gtest],
     override_options: unit_options,
   ),
 )

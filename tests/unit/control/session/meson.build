@@ -5,7 +5,9 @@ test(
     'claims_test.cpp',
     'dialogs_test.cpp',
     'media_test.cpp',
-    dependencies: [session, gtest],
+    'properties_test.cpp',
+    'records_test.cpp',
+    dependencies: [session, store, stories, gtest],
     override_options: unit_options,
   ),
 )

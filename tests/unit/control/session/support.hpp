@@ -76,10 +76,15 @@ inline config relay_config(std::uint16_t ports = 1000) {
 
 // Drives a session_book as the service does, without bodies or a dataplane.
 class test_relay {
+    // First, because the book reads the clocks as it starts.
+    instant now_;
+
 public:
-    explicit test_relay(config chosen = relay_config(), unsigned seed = 1)
-        : settings(std::move(chosen)),
-          book(settings, {[this] { return now_; }, [] { return wall_time{}; }, std::mt19937(seed)}) {}
+    explicit test_relay(config chosen = relay_config(), unsigned seed = 1, instant start = instant(1h))
+        : now_(start),
+          settings(std::move(chosen)),
+          book(settings, {[this] { return now_; }, [this] { return wall_time(now_ - instant(1h)); },
+                          std::mt19937(seed)}) {}
 
     negotiation_result offer(const session_ref& ref, const body::description& contents,
                              offer_request request = {}, routed_interfaces routed = {}) {
@@ -164,7 +169,7 @@ public:
         std::vector<session_rules> rules;
         std::vector<std::vector<claim>> claims;
         std::size_t claim_count = 0;
-        session_counts counts;
+        session_counts counts{};
 
         bool operator==(const state&) const = default;
     };
@@ -180,9 +185,6 @@ public:
 
     const config settings;
     session_book book;
-
-private:
-    instant now_{1h};
 };
 
 }  // namespace mcrelay::control
