@@ -140,6 +140,9 @@ enum class event_type : std::uint8_t {
     delivery_failed,
     leg_connected,
     leg_disconnected,
+    // These two are about a port, and no session.
+    link_down,
+    link_up,
 };
 
 constexpr bool is_about_a_limit(event_type type) {

@@ -7,8 +7,11 @@ subdir('ng')
 
 mcrelayd = executable(
   'mcrelayd',
+  'api/capture_streams.cpp',
   'api/doorway.cpp',
   'api/event_streams.cpp',
+  'api/findings.cpp',
+  'api/node_replies.cpp',
   'api/server.cpp',
   'api/replies.cpp',
   'api/requests.cpp',
@@ -22,6 +25,7 @@ mcrelayd = executable(
   'service/relay.cpp',
   'service/relay_members.cpp',
   'service/relay_operation.cpp',
+  'service/relay_rates.cpp',
   'service/session_keeper.cpp',
   'service/sip_refusal.cpp',
   dependencies: [

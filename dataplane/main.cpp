@@ -34,7 +34,7 @@ void run(const config& settings) {
         workers.emplace_back(index, settings, shared);
     }
     state_reporter reporter(settings, shared, workers);
-    serve_link(settings, {sessions, messages, hops, grace, reporter, saved});
+    serve_link(settings, {sessions, messages, hops, grace, reporter, saved, shared});
 }
 
 }  // namespace

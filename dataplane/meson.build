@@ -74,6 +74,7 @@ stages_library = static_library(
 
 fast_path_library = static_library(
   'fast-path',
+  'pipeline/capture_tap.cpp',
   'pipeline/fragment.cpp',
   'pipeline/grace_periods.cpp',
   'pipeline/reassembly.cpp',
@@ -113,6 +114,8 @@ mcrelay_dataplane = executable(
   'mcrelay-dataplane',
   'ledger/checkpoint.cpp',
   'ledger/usage_pages.cpp',
+  'diagnosis/capture_reader.cpp',
+  'diagnosis/leg_faults.cpp',
   'main.cpp',
   'sessions/link_server.cpp',
   'sessions/state_reporter.cpp',

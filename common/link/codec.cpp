@@ -217,7 +217,7 @@ void encode(const session_event& event, Event& message) {
 session_event decode(const Event& message) {
     return {
         .id = message.session(),
-        .type = narrow(message.type(), event_type::leg_disconnected),
+        .type = narrow(message.type(), event_type::link_up),
         .limit = narrow(message.limit(), limit_kind::time),
         .reason = narrow(message.reason(), end_reason::dataplane_lost),
         .usage = decode(message.usage()),

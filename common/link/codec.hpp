@@ -10,7 +10,7 @@
 namespace mcrelay::link {
 
 // Rises only if a message changes its meaning.
-constexpr std::uint32_t protocol_version = 2;
+constexpr std::uint32_t protocol_version = 3;
 
 // The part of the configuration that would misroute packets if the daemons disagreed on it.
 std::string shared_settings(const config& settings);

@@ -1,38 +1,10 @@
 #include "control/api/replies.hpp"
 
-#include <algorithm>
-#include <map>
-#include <set>
-
-#include "common/error.hpp"
+#include "control/api/findings.hpp"
+#include "control/api/values.hpp"
 
 namespace mcrelay::control::api {
 namespace {
-
-// The API's enums are ours in the same order, after a value for "unspecified".
-template <typename ApiEnum, typename Enum>
-constexpr ApiEnum as(Enum value) {
-    return static_cast<ApiEnum>(static_cast<int>(value) + 1);
-}
-static_assert(as<v1::Role>(callee) == v1::ROLE_CALLEE);
-static_assert(as<v1::Transport>(transport::tcp) == v1::TRANSPORT_TCP);
-static_assert(as<v1::SessionState>(session_state::ended) == v1::SESSION_STATE_ENDED);
-static_assert(as<v1::SessionKind>(session_kind::pre_established) == v1::SESSION_KIND_PRE_ESTABLISHED);
-static_assert(as<v1::LimitKind>(limit_kind::time) == v1::LIMIT_KIND_TIME);
-static_assert(as<v1::EndReason>(end_reason::preempted) == v1::END_REASON_PREEMPTED);
-static_assert(as<v1::Priority>(priority_class::emergency) == v1::PRIORITY_EMERGENCY);
-static_assert(as<v1::EventType>(event_type::leg_disconnected) == v1::EVENT_TYPE_LEG_DISCONNECTED);
-static_assert(as<v1::MemberState>(member_state::left) == v1::MEMBER_STATE_LEFT);
-static_assert(as<v1::MemberDropReason>(member_drop::leg_ended) == v1::MEMBER_DROP_REASON_LEG_ENDED);
-static_assert(as<v1::CommunicationState>(communication_state::terminated) ==
-              v1::COMMUNICATION_STATE_TERMINATED);
-
-void encode_time(wall_time time, google::protobuf::Timestamp& message) {
-    const auto seconds = std::chrono::floor<std::chrono::seconds>(time);
-    message.set_seconds(seconds.time_since_epoch().count());
-    message.set_nanos(
-        static_cast<std::int32_t>(std::chrono::floor<milliseconds>(time - seconds).count() * 1'000'000));
-}
 
 void encode_limits(const session_limits& limits, v1::Limits& message) {
     const auto set = [&](void (v1::Limits::*setter)(std::uint64_t), std::uint64_t value) {
@@ -73,41 +45,6 @@ void encode_member(const member_report& report, const session_view& view, v1::Me
     message.set_received_bytes(usage.received_bytes);
     message.set_received_messages(usage.received_messages);
     message.set_undelivered_messages(usage.undelivered_messages);
-}
-
-void encode_messages(const link::MessageState& counted, v1::MessageStats& message) {
-    message.set_connections(counted.connections());
-    message.set_messages(counted.messages());
-    message.set_bytes(counted.bytes());
-    message.set_undelivered_messages(counted.undelivered_messages());
-    *message.mutable_refused_requests() = counted.refused_requests();
-    *message.mutable_closed_connections() = counted.closed_connections();
-}
-
-void encode_counts(const session_counts& counts, bool keeps_zeros,
-                   google::protobuf::RepeatedPtrField<v1::SessionCount>& messages) {
-    for (std::size_t kind = 0; kind < counts.size(); ++kind) {
-        for (std::size_t live_state = 0; live_state < counts[kind].size(); ++live_state) {
-            if (keeps_zeros || counts[kind][live_state] != 0) {
-                auto& count = *messages.Add();
-                count.set_kind(as<v1::SessionKind>(kind));
-                count.set_state(as<v1::SessionState>(live_state));
-                count.set_count(counts[kind][live_state]);
-            }
-        }
-    }
-}
-
-void encode_port(const link::Port& port, v1::PortStats& message) {
-    message.set_device(port.device());
-    message.set_link_up(port.link_up());
-    message.set_received_packets(port.received_packets());
-    message.set_received_bytes(port.received_bytes());
-    message.set_sent_packets(port.sent_packets());
-    message.set_sent_bytes(port.sent_bytes());
-    message.set_missed_packets(port.missed_packets());
-    message.set_receive_errors(port.receive_errors());
-    message.set_send_errors(port.send_errors());
 }
 
 }  // namespace
@@ -177,6 +114,11 @@ void reply_encoder::encode(const session_view& view, v1::Session& message) const
     }
 }
 
+void reply_encoder::encode(const diagnosis& found, v1::Session& message) const {
+    encode(found.view, message);
+    add_findings(found, settings_, message);
+}
+
 void reply_encoder::encode(negotiation_reply reply, v1::NegotiationReply& message) const {
     message.set_body(std::move(reply.body));
     encode(reply.view, *message.mutable_session());
@@ -214,6 +156,10 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
     message.set_sequence(event.sequence);
     encode_time(event.time, *message.mutable_time());
     message.set_type(as<v1::EventType>(event.type));
+    if (!event.device.empty()) {
+        message.set_device(event.device);
+        return;
+    }
     if (event.member) {
         encode_member(*event.member, event.subject, *message.mutable_member());
     }
@@ -235,85 +181,6 @@ void reply_encoder::encode(const usage_page& page, v1::ListUsageRecordsReply& me
     }
     if (page.last) {
         message.set_next_page_token(std::to_string(*page.last));
-    }
-}
-
-void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message) {
-    std::set<std::string> applied;
-    std::map<std::string, v1::PendingChange> pending;
-    const auto take = [&](const config_changes& changes, const char* daemon) {
-        applied.insert(changes.applied.begin(), changes.applied.end());
-        for (const auto& key : changes.need_restart) {
-            pending[key].set_key(key);
-            pending[key].add_daemons(daemon);
-        }
-    };
-    take(report.control, "mcrelayd");
-    if (report.dataplane) {
-        take(*report.dataplane, "mcrelay-dataplane");
-    } else {
-        message.add_notices("the dataplane is not connected, so its own keys were not compared");
-    }
-    message.mutable_applied()->Add(applied.begin(), applied.end());
-    for (auto& [key, change] : pending) {
-        *message.add_needs_restart() = std::move(change);
-    }
-}
-
-void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
-    message.set_problem(state.problem.empty() ? state.store_problem : state.problem);
-    message.set_ready(message.problem().empty());
-    message.set_draining(state.is_draining);
-    message.set_version(MCRELAY_VERSION);
-    message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));
-    message.set_sessions(state.session_total);
-    encode_counts(state.sessions, /*keeps_zeros=*/false, *message.mutable_session_counts());
-    message.set_max_sessions(settings_.dataplane.max_sessions);
-    message.set_workers(static_cast<std::uint32_t>(state.dataplane.workers_size()));
-    for (const auto& configured : settings_.interfaces) {
-        auto& interface = *message.add_interfaces();
-        interface.set_name(configured.name);
-        interface.set_device(configured.device);
-        for (const auto& prefix : configured.addresses) {
-            interface.add_addresses(prefix.to_string());
-        }
-        for (const auto& port : state.dataplane.ports()) {
-            if (port.device() == configured.device) {
-                interface.set_driver(port.driver());
-                interface.set_mac(port.mac());
-                interface.set_link_up(port.link_up());
-            }
-        }
-    }
-}
-
-void reply_encoder::encode(const relay_state& state, v1::Stats& message) {
-    if (!state.problem.empty()) {
-        throw error(error_kind::unavailable, state.problem);
-    }
-    const auto& counted = state.dataplane;
-    message.set_received_packets(counted.received_packets());
-    message.set_received_bytes(counted.received_bytes());
-    message.set_forwarded_packets(counted.forwarded_packets());
-    message.set_forwarded_bytes(counted.forwarded_bytes());
-    message.set_to_host_packets(counted.to_host_packets());
-    message.set_waiting_packets(counted.waiting_packets());
-    message.set_from_host_packets(counted.from_host_packets());
-    encode_messages(counted.messages(), *message.mutable_message_relay());
-    for (const auto& drops : counted.drops()) {
-        (*message.mutable_drops())[drops.reason()] = drops.packets();
-        message.set_dropped_packets(message.dropped_packets() + drops.packets());
-    }
-    encode_counts(state.sessions, /*keeps_zeros=*/true, *message.mutable_sessions());
-    for (const auto& port : counted.ports()) {
-        encode_port(port, *message.add_ports());
-    }
-    for (const auto& worker : counted.workers()) {
-        auto& entry = *message.add_workers();
-        entry.set_core(worker.core());
-        entry.set_received_packets(worker.received_packets());
-        entry.set_busy_ns(worker.busy_ns());
-        entry.set_load(worker.load());
     }
 }
 

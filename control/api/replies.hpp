@@ -13,6 +13,8 @@ public:
     explicit reply_encoder(const config& settings) : settings_(settings), locals_(settings.interfaces) {}
 
     void encode(const session_view& view, v1::Session& message) const;
+    void encode(const diagnosis& found, v1::Session& message) const;
+    void encode(const rate_report& report, v1::Rates& message) const;
     void encode(negotiation_reply reply, v1::NegotiationReply& message) const;
     void encode(const std::vector<session_view>& views, v1::DeleteSessionReply& message) const;
     void encode(const session_page& page, v1::ListSessionsReply& message) const;

@@ -177,6 +177,22 @@ usage_query decode(const v1::ListUsageRecordsRequest& message) {
     return query;
 }
 
+rate_query decode(const v1::MeasureRatesRequest& message, std::function<bool()> is_cancelled) {
+    enum class order { bytes, packets };
+    return {milliseconds(
+                bounded(message.interval_ms(), "interval_ms", {.usual = 1000, .least = 100, .most = 10'000})),
+            bounded(message.max_sessions(), "max_sessions", {.usual = 20, .most = 100}),
+            decode_enum(message.order(), order::packets, "order") == order::packets, std::move(is_cancelled)};
+}
+
+std::uint32_t bounded(std::uint32_t value, std::string_view field, number_range range) {
+    if (value != 0 && (value < range.least || value > range.most)) {
+        fail(error_kind::invalid_input, "{} must be from {} to {}, not {}", field, range.least, range.most,
+             value);
+    }
+    return value == 0 ? range.usual : value;
+}
+
 std::size_t page_size_of(const v1::ListSessionsRequest& message) {
     return decode_page_size(message.page_size());
 }

@@ -18,6 +18,15 @@ per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
 
 session_filter decode(const v1::ListSessionsRequest& message);
 usage_query decode(const v1::ListUsageRecordsRequest& message);
+rate_query decode(const v1::MeasureRatesRequest& message, std::function<bool()> is_cancelled);
+
+struct number_range {
+    // What 0 stands for.
+    std::uint32_t usual = 0;
+    std::uint32_t least = 1;
+    std::uint32_t most = 0;
+};
+std::uint32_t bounded(std::uint32_t value, std::string_view field, number_range range);
 
 std::size_t page_size_of(const v1::ListSessionsRequest& message);
 session_id page_start_of(const v1::ListSessionsRequest& message);

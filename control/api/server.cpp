@@ -15,6 +15,7 @@
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
+#include "control/api/capture_streams.hpp"
 #include "control/api/doorway.hpp"
 #include "control/api/event_streams.hpp"
 #include "control/api/relay.grpc.pb.h"
@@ -51,6 +52,10 @@ error error_in(const std::exception_ptr& thrown) {
     }
 }
 
+grpc::Status status_for(const error& failure) {
+    return {outcomes[static_cast<std::size_t>(failure.kind())], printable(failure.what())};
+}
+
 void add_sip_refusal(const error& failure, grpc::CallbackServerContext& call) {
     const auto refusal = sip_refusal_for(failure);
     call.AddTrailingMetadata("sip-status", std::to_string(refusal.status));
@@ -75,6 +80,8 @@ public:
           observer_(std::move(observer)),
           encoder_(settings),
           streams_(loop, core.events(), encoder_),
+          captures_(loop, core,
+                    [](const std::exception_ptr& thrown) { return status_for(error_in(thrown)); }),
           health_timer_(loop) {}
 
     std::unique_ptr<grpc::Server> listener;
@@ -162,7 +169,7 @@ public:
 
     reactor* GetSession(context* call, const v1::GetSessionRequest* request, v1::Session* reply) override {
         return serve("GetSession", call, reply,
-                     [this, request] { return core_.show(decode(request->session())); });
+                     [this, request] { return core_.diagnose(decode(request->session())); });
     }
 
     reactor* ListSessions(context* call, const v1::ListSessionsRequest* request,
@@ -190,6 +197,17 @@ public:
 
     reactor* Reload(context* call, const v1::ReloadRequest* /*request*/, v1::ReloadReply* reply) override {
         return serve("Reload", call, reply, [this] { return core_.reload(); });
+    }
+
+    reactor* MeasureRates(context* call, const v1::MeasureRatesRequest* request, v1::Rates* reply) override {
+        return serve("MeasureRates", call, reply, [this, call, request] {
+            return core_.measure_rates(decode(*request, [call] { return call->IsCancelled(); }));
+        });
+    }
+
+    grpc::ServerWriteReactor<v1::CaptureBatch>* Capture(context* /*call*/,
+                                                        const v1::CaptureRequest* request) override {
+        return captures_.open(*request);
     }
 
     grpc::ServerWriteReactor<v1::Event>* WatchEvents(context* /*call*/,
@@ -225,11 +243,10 @@ private:
                 return;
             }
             const auto failure = error_in(thrown);
-            const auto code = outcomes[static_cast<std::size_t>(failure.kind())];
             log::debug("{} failed: {}", method, loggable(failure));
             observer_(method, status_name(failure.kind()), monotonic_clock::now() - began);
             add_sip_refusal(failure, *whole);
-            call->Finish({code, printable(failure.what())});
+            call->Finish(status_for(failure));
         };
         boost::asio::co_spawn(loop_, std::move(work), finish);
         return call;
@@ -240,6 +257,7 @@ private:
     request_observer observer_;
     reply_encoder encoder_;
     event_streams streams_;
+    capture_streams captures_;
     boost::asio::steady_timer health_timer_;
     std::optional<bool> was_ready_;
     std::atomic<int> in_progress_{0};

@@ -187,6 +187,20 @@ v1::ReloadReply client::call(const v1::ReloadRequest& request) {
     return connection_->call(&stub::Reload, request);
 }
 
+v1::Rates client::call(const v1::MeasureRatesRequest& request) {
+    return connection_->call(&stub::MeasureRates, request);
+}
+
+void client::capture(const v1::CaptureRequest& request,
+                     const std::function<void(const v1::CaptureBatch&)>& on_batch) {
+    grpc::ClientContext context;
+    const auto stream = connection_->relay.Capture(&context, request);
+    for (v1::CaptureBatch batch; stream->Read(&batch);) {
+        on_batch(batch);
+    }
+    connection_->check(stream->Finish());
+}
+
 void client::watch(const v1::WatchEventsRequest& request, const std::function<void()>& on_subscribed,
                    const std::function<bool(const v1::Event&)>& on_event) {
     grpc::ClientContext context;

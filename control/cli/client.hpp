@@ -33,6 +33,10 @@ public:
     v1::Stats call(const v1::GetStatsRequest& request);
     v1::ListUsageRecordsReply call(const v1::ListUsageRecordsRequest& request);
     v1::ReloadReply call(const v1::ReloadRequest& request);
+    v1::Rates call(const v1::MeasureRatesRequest& request);
+
+    void capture(const v1::CaptureRequest& request,
+                 const std::function<void(const v1::CaptureBatch&)>& on_batch);
 
     // Returns once on_event has returned false. A stream that ends before then is an error.
     void watch(const v1::WatchEventsRequest& request, const std::function<void()>& on_subscribed,

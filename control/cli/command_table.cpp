@@ -127,6 +127,35 @@ command_spec gate(const std::string& name, const std::string& summary) {
         {name + " --call-id c1", name + " --call-id c1 --from callee"}};
 }
 
+command_spec top() {
+    return {"top",
+            "Show live rates, drops and the busiest sessions",
+            {{"View",
+              {{"--interval", "TIME", "What each view measures, from 100ms to 10s; by default 1s"},
+               {"--sessions", "N", "How many sessions to show, up to 100; by default 20"},
+               {"--sort", "ORDER", "bytes or packets; by default bytes"},
+               {"--count", "N", "Exit after this many views"},
+               {"--plain", "", "Print one view after another, as when the output is no terminal"}}}},
+            {"top", "top --json --count 1 --sort packets"}};
+}
+
+command_spec capture() {
+    auto session = existing_session();
+    session.options.front().help = "The SIP Call-ID; without it, all dropped packets";
+    return {"capture",
+            "Write a session's packets, or dropped ones with their reason, as pcapng",
+            {session,
+             {"Packets",
+              {{"--dropped", "", "Only packets that are dropped"},
+               {"--reason", "REASON", "Only packets that are dropped for this reason, such as no_session"},
+               {"--snap-length", "BYTES", "What to keep of each frame; by default and at most 2048"}}},
+             {"Output",
+              {{"--output", "PATH", "The file to write; standard output if absent or -"},
+               {"--count", "N", "End after this many packets, up to 10000000; by default 10000"},
+               {"--duration", "TIME", "End after this long, up to 24h; by default 10m"}}}},
+            {"capture --call-id c1 --output c1.pcapng", "capture --dropped | wireshark -k -i -"}};
+}
+
 }  // namespace
 
 option_group global_options() {
@@ -171,7 +200,10 @@ std::vector<command_spec> command_table() {
          {"priority --call-id c1 --priority emergency", "priority --call-id c1 --priority normal"}},
         gate("block", "Stop a session's traffic"),
         gate("unblock", "Restart traffic that block stopped"),
-        {"show", "Show one session", {existing_session()}, {"show --call-id c1", "show --call-id c1 --json"}},
+        {"show",
+         "Show one session, and why it carries nothing",
+         {existing_session()},
+         {"show --call-id c1", "show --call-id c1 --json"}},
         {"list",
          "List sessions, oldest first",
          {{"Filters (a session must match all that are given)",
@@ -208,6 +240,8 @@ std::vector<command_spec> command_table() {
          {"usage --since 2h", "usage --csv --since 2026-12-01 --until 2027-01-01 > december.csv",
           "usage --json --after 41"}},
         {"stats", "Show totals, and drops by reason", {}, {"stats", "stats --json | jq .drops"}},
+        top(),
+        capture(),
         {"events",
          "Print events as they happen",
          {{"Stream",

@@ -12,6 +12,7 @@
 #include "control/cli/client.hpp"
 #include "control/cli/command_table.hpp"
 #include "control/cli/json.hpp"
+#include "control/cli/live_commands.hpp"
 #include "control/cli/node_text.hpp"
 #include "control/cli/requests.hpp"
 #include "control/cli/session_text.hpp"
@@ -87,6 +88,8 @@ public:
     void show() const { print(call(session_request<v1::GetSessionRequest>(given_)), session_text); }
     void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
     void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
+    void top() const { run_top(given_, socket_, json_); }
+    void capture() const { run_capture(given_, socket_, json_); }
 
     void drain() const {
         v1::DrainRequest request;
@@ -225,6 +228,8 @@ void run_command(const arguments& given) {
         {"drain", &runner::drain},
         {"reload", &runner::reload},
         {"usage", &runner::usage},
+        {"top", &runner::top},
+        {"capture", &runner::capture},
     };
     std::invoke(commands.at(given.command), runner(given));
 }

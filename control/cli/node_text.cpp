@@ -1,12 +1,15 @@
 #include "control/cli/node_text.hpp"
 
 #include <algorithm>
+#include <cmath>
 #include <map>
 
 #include <fmt/format.h>
+#include <google/protobuf/util/time_util.h>
 
 #include "common/units.hpp"
 #include "control/cli/json.hpp"
+#include "control/cli/session_text.hpp"
 #include "control/cli/table.hpp"
 
 namespace mcrelay::cli {
@@ -82,9 +85,36 @@ std::vector<std::string> worker_row(const v1::WorkerStats& worker) {
 }
 
 std::vector<std::string> interface_row(const v1::InterfaceStatus& interface) {
-    return {interface.name(),   interface.device(),
-            interface.driver(), interface.link_up() ? "up" : "down",
-            interface.mac(),    fmt::format("{}", fmt::join(interface.addresses(), " "))};
+    return {interface.name(),
+            interface.device(),
+            interface.driver(),
+            interface.link_up() ? "up" : "down",
+            interface.mac(),
+            fmt::format("{}", fmt::join(interface.addresses(), " ")),
+            interface.link_changes() == 0
+                ? "0"
+                : fmt::format("{}, the last at {}", interface.link_changes(),
+                              google::protobuf::util::TimeUtil::ToString(interface.link_changed_at()))};
+}
+
+std::string per_second(double rate) {
+    return fmt::format("{:.{}f}", rate, rate > 0 && rate < 10 ? 1 : 0);
+}
+
+std::string bit_rate(const v1::Rate& rate) {
+    return format_bit_rate(static_cast<std::uint64_t>(std::llround(rate.bits_per_second())));
+}
+
+std::vector<std::string> busy_row(const v1::SessionRate& busy) {
+    const auto& session = busy.session();
+    return {session.call_id(),
+            user_or_tag(session, v1::ROLE_CALLER),
+            user_or_tag(session, v1::ROLE_CALLEE),
+            word_for(session.state()),
+            word_for(session.priority()),
+            per_second(busy.rate().packets_per_second()),
+            bit_rate(busy.rate()),
+            format_bytes(session.used_bytes())};
 }
 
 }  // namespace
@@ -98,8 +128,8 @@ std::string status_text(const v1::Status& status) {
     summary.add({"Sessions", fmt::format("{} of {}", status.sessions(), status.max_sessions())});
     summary.add({"Workers", to_string(status.workers())});
     return summary.take_text() +
-           section({"INTERFACE", "DEVICE", "DRIVER", "LINK", "MAC", "ADDRESSES"}, status.interfaces(),
-                   interface_row) +
+           section({"INTERFACE", "DEVICE", "DRIVER", "LINK", "MAC", "ADDRESSES", "LINK CHANGES"},
+                   status.interfaces(), interface_row) +
            sessions_text(status.session_counts());
 }
 
@@ -110,6 +140,32 @@ std::string stats_text(const v1::Stats& stats) {
                     "RX ERRORS", "TX ERRORS"},
                    stats.ports(), port_row) +
            section({"CORE", "PACKETS", "BUSY", "LOAD"}, stats.workers(), worker_row);
+}
+
+std::string rates_text(const v1::Rates& rates) {
+    std::string loads;
+    for (const auto& worker : rates.workers()) {
+        loads += fmt::format(" {:.0f}%", worker.load() * 100);
+    }
+    const auto heading = fmt::format("Over {}: {} of {} sessions busy, {} messages/s, worker load{}\n\n",
+                                     format_time_ms(rates.interval_ms()), rates.busy_sessions(),
+                                     rates.sessions(), per_second(rates.messages_per_second()), loads);
+    table totals({"TRAFFIC", "PACKETS/S", "RATE"});
+    totals.add({"received", per_second(rates.received().packets_per_second()), bit_rate(rates.received())});
+    totals.add(
+        {"forwarded", per_second(rates.forwarded().packets_per_second()), bit_rate(rates.forwarded())});
+    totals.add({"to host", per_second(rates.to_host_packets_per_second())});
+    totals.add({"dropped", per_second(rates.dropped_packets_per_second())});
+    std::multimap<double, std::string, std::greater<>> drops;
+    for (const auto& [reason, rate] : rates.drops()) {
+        drops.emplace(rate, reason);
+    }
+    for (const auto& [rate, reason] : drops) {
+        totals.add({"  " + reason, per_second(rate)});
+    }
+    return heading + totals.take_text() +
+           section({"CALL-ID", "CALLER", "CALLEE", "STATE", "PRIORITY", "PACKETS/S", "RATE", "USED"},
+                   rates.busiest(), busy_row);
 }
 
 std::string reload_text(const v1::ReloadReply& reply) {

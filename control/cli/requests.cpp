@@ -110,6 +110,21 @@ v1::PartyOptions party(const arguments& given, const std::string& prefix) {
     return options;
 }
 
+// An absent option is 0, which leaves the choice to the daemon.
+std::uint32_t count(const arguments& given, std::string_view option, std::uint32_t most) {
+    return static_cast<std::uint32_t>(given.number(option, 1, most).value_or(0));
+}
+
+std::uint32_t span_ms(const arguments& given, std::string_view option, std::uint32_t least,
+                      std::uint32_t most) {
+    const auto time = given.quantity(option, parse_time_ms);
+    if (time && (*time < least || *time > most)) {
+        throw usage_error(
+            fmt::format("{} must be from {} to {}", option, format_time_ms(least), format_time_ms(most)));
+    }
+    return static_cast<std::uint32_t>(time.value_or(0));
+}
+
 std::uint32_t page_size(const arguments& given) {
     return static_cast<std::uint32_t>(given.number("--page-size", 1, largest_page).value_or(largest_page));
 }
@@ -257,6 +272,29 @@ v1::ListUsageRecordsRequest usage_request(const arguments& given) {
     if (const auto until = given.value("--until")) {
         *request.mutable_until() = moment("--until", *until);
     }
+    return request;
+}
+
+v1::MeasureRatesRequest rates_request(const arguments& given) {
+    v1::MeasureRatesRequest request;
+    request.set_interval_ms(span_ms(given, "--interval", 100, 10'000));
+    request.set_max_sessions(count(given, "--sessions", 100));
+    request.set_order(choice(given, "--sort", {v1::RATE_ORDER_BYTES, v1::RATE_ORDER_PACKETS}));
+    return request;
+}
+
+v1::CaptureRequest capture_request(const arguments& given) {
+    v1::CaptureRequest request;
+    request.set_dropped(given.flag("--dropped").value_or(false));
+    request.set_drop_reason(given.value("--reason") ? required_text(given, "--reason") : "");
+    if (given.value("--call-id") || session(given).ByteSizeLong() != 0) {
+        *request.mutable_session() = existing_session(given);
+    } else if (!request.dropped() && request.drop_reason().empty()) {
+        throw usage_error("capture needs --call-id, --dropped or --reason");
+    }
+    request.set_max_packets(count(given, "--count", 10'000'000));
+    request.set_max_time_ms(span_ms(given, "--duration", 1, 86'400'000));
+    request.set_snap_length(count(given, "--snap-length", 2048));
     return request;
 }
 

@@ -20,6 +20,8 @@ v1::SetPriorityRequest priority_request(const arguments& given);
 v1::SetGateRequest gate_request(const arguments& given, bool closed);
 v1::ListSessionsRequest list_request(const arguments& given);
 v1::ListUsageRecordsRequest usage_request(const arguments& given);
+v1::MeasureRatesRequest rates_request(const arguments& given);
+v1::CaptureRequest capture_request(const arguments& given);
 v1::WatchEventsRequest events_request(const arguments& given);
 
 v1::SessionRef existing_session(const arguments& given);

@@ -5,6 +5,7 @@
 
 #include "common/text.hpp"
 #include "common/units.hpp"
+#include "control/cli/finding_text.hpp"
 #include "control/cli/json.hpp"
 
 namespace mcrelay::cli {
@@ -22,15 +23,6 @@ std::string state_text(const v1::Session& session) {
 
 std::string limit_text(bool present, std::uint64_t limit, std::string (*format)(std::uint64_t)) {
     return present && limit != unlimited ? format(limit) : "unlimited";
-}
-
-// A keyed tunnel has no ports.
-std::string endpoint_text(const std::string& address, std::uint32_t port) {
-    if (port == 0 || address.empty()) {
-        return address;
-    }
-    return address.find(':') == std::string::npos ? fmt::format("{}:{}", address, port)
-                                                  : fmt::format("[{}]:{}", address, port);
 }
 
 std::string summary_text(const v1::Session& session) {
@@ -142,11 +134,22 @@ std::string members_text(const v1::Session& session) {
 std::string session_text(const v1::Session& session) {
     auto text = summary_text(session) + '\n' + traffic_text(session);
     text += session.media().empty() ? "" : '\n' + media_text(session);
-    return session.members().empty() ? text : text + '\n' + members_text(session);
+    text += session.members().empty() ? "" : '\n' + members_text(session);
+    text += session.findings().empty() ? "" : "\nFINDINGS\n";
+    for (const auto& finding : session.findings()) {
+        text += "- " + finding_text(finding) + '\n';
+    }
+    return text;
 }
 
 std::string event_line(const v1::Event& event) {
     const auto& session = event.session();
+    // Rows come one at a time, so the columns are as wide as their longest words.
+    const auto start = fmt::format("{:<6}  {}  {:<16}  ", event.sequence(), to_the_second(event.time()),
+                                   word_for(event.type()));
+    if (!event.device().empty()) {
+        return start + printable(event.device()) + '\n';
+    }
     std::string cause;
     if (event.has_limit()) {
         cause = word_for(event.limit());
@@ -157,12 +160,16 @@ std::string event_line(const v1::Event& event) {
     } else if (session.has_end_reason()) {
         cause = word_for(session.end_reason());
     }
-    // Rows come one at a time, so the columns are as wide as their longest words.
-    return fmt::format("{:<6}  {}  {:<16}  {:<18}  {}  used {} in {}{}\n", event.sequence(),
-                       to_the_second(event.time()), word_for(event.type()), cause.empty() ? "-" : cause,
+    return fmt::format("{}{:<18}  {}  used {} in {}{}\n", start, cause.empty() ? "-" : cause,
                        printable(session.call_id()), exact_bytes(session.used_bytes()),
                        format_time_ms(session.used_time_ms()),
                        event.has_communication_state() ? "  " + word_for(event.communication_state()) : "");
+}
+
+std::string user_or_tag(const v1::Session& session, v1::Role party) {
+    const bool is_caller = party == v1::ROLE_CALLER;
+    const auto& user = is_caller ? session.caller_user() : session.callee_user();
+    return !user.empty() ? user : is_caller ? session.from_tag() : session.to_tag();
 }
 
 table session_table() {

@@ -11,6 +11,7 @@ namespace mcrelay::cli {
 
 std::string session_text(const v1::Session& session);
 std::string event_line(const v1::Event& event);
+std::string user_or_tag(const v1::Session& session, v1::Role party);
 
 table session_table();
 void add_session_row(table& sessions, const v1::Session& session);

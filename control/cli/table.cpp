@@ -47,4 +47,12 @@ std::string exact_bytes(std::uint64_t bytes) {
     return bytes < 1000 ? format_bytes(bytes) : fmt::format("{} ({} bytes)", format_bytes(bytes), bytes);
 }
 
+std::string endpoint_text(const std::string& address, std::uint32_t port) {
+    if (port == 0 || address.empty()) {
+        return address;
+    }
+    return address.find(':') == std::string::npos ? fmt::format("{}:{}", address, port)
+                                                  : fmt::format("[{}]:{}", address, port);
+}
+
 }  // namespace mcrelay::cli

@@ -24,5 +24,7 @@ private:
 
 // "1.5 MB (1500123 bytes)".
 std::string exact_bytes(std::uint64_t bytes);
+// Without the port if that is 0, as for a keyed tunnel.
+std::string endpoint_text(const std::string& address, std::uint32_t port);
 
 }  // namespace mcrelay::cli

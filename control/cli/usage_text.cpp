@@ -8,6 +8,7 @@
 #include "common/text.hpp"
 #include "common/units.hpp"
 #include "control/cli/json.hpp"
+#include "control/cli/session_text.hpp"
 
 namespace mcrelay::cli {
 namespace {
@@ -61,8 +62,7 @@ table usage_table() {
 void add_usage_row(table& records, const v1::UsageRecord& record) {
     const auto& session = record.session();
     records.add({std::to_string(record.sequence()), TimeUtil::ToString(record.ended_at()), session.call_id(),
-                 session.caller_user().empty() ? session.from_tag() : session.caller_user(),
-                 session.callee_user().empty() ? session.to_tag() : session.callee_user(),
+                 user_or_tag(session, v1::ROLE_CALLER), user_or_tag(session, v1::ROLE_CALLEE),
                  word_for(session.kind()), word_for(session.priority()), word_for(session.end_reason()),
                  format_bytes(session.used_bytes()), format_time_ms(session.used_time_ms())});
 }

@@ -69,6 +69,7 @@ void add_packets(const link::State& counted, family_list& list) {
     list.begin("from_host_packets_total", "Frames that the kernel sent.").add(counted.from_host_packets());
     list.begin("waiting_packets", "Frames waiting for a next hop, a latch or more fragments.")
         .add(counted.waiting_packets());
+    list.begin("free_buffers", "Packet buffers that are not in use.").add(counted.free_buffers());
     list.begin("dropped_packets_total", "Received frames that were dropped.");
     for (const auto& drops : counted.drops()) {
         list.add(drops.packets(), {{"reason", drops.reason()}});
@@ -106,6 +107,7 @@ void add_ports(const link::State& counted, family_list& list) {
         }
     };
     add("port_up", "Whether the port has a link.", &link::Port::link_up);
+    add("port_link_changes_total", "Times that the link went down or came up.", &link::Port::link_changes);
     add("port_received_packets_total", "Frames that the port received.", &link::Port::received_packets);
     add("port_received_bytes_total", "Bytes that the port received.", &link::Port::received_bytes);
     add("port_sent_packets_total", "Frames that the port sent.", &link::Port::sent_packets);
@@ -143,6 +145,8 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
         .add(!state.has_refused_reload);
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
+        list.begin("checkpoint_age_seconds", "The age of the usage that would survive a reboot.")
+            .add(static_cast<double>(state.dataplane.checkpoint_age_ms()) / 1000);
         add_packets(state.dataplane, list);
         add_messages(state, list);
         add_ports(state.dataplane, list);

@@ -176,7 +176,9 @@ void dataplane_link::receive(std::string_view bytes) {
     if (message.has_event() && message.event().sequence() > last_event_) {
         last_event_ = message.event().sequence();
         keeper_.note_dataplane_event(instance_, last_event_);
-        book_.note(link::decode(message.event()));
+        const auto& event = message.event();
+        const auto news = link::decode(event);
+        event.device().empty() ? book_.note(news) : book_.note_link(news.type, event.device());
     } else if (auto request = pending_.extract(message.reply().id())) {
         request.mapped().on_reply(std::move(*message.mutable_reply()));
     }
@@ -191,6 +193,11 @@ void dataplane_link::disconnected(const std::string& cause) {
     for (const auto& [id, request] : std::exchange(pending_, {})) {
         request.on_reply(lost);
     }
+}
+
+awaitable<link::Reply> dataplane_link::query(link::Request request) {
+    require_ready();
+    return ask(std::move(request));
 }
 
 awaitable<session_report> dataplane_link::put(session_rules rules, bool create) {

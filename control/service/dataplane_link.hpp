@@ -33,6 +33,7 @@ public:
     void require_ready() const;
 
     // Each throws what the dataplane refuses, and error_kind::unavailable without it.
+    awaitable<link::Reply> query(link::Request request);
     awaitable<session_report> put(session_rules rules, bool create);
     // The book has the session's end by the time this returns.
     awaitable<void> remove(session_id id);

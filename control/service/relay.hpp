@@ -36,18 +36,26 @@ public:
     awaitable<session_view> detach(session_ref ref);
 
     awaitable<session_view> show(session_ref ref);
+    awaitable<diagnosis> diagnose(session_ref ref);
     awaitable<session_page> list(session_filter filter, session_id after, std::size_t most);
     awaitable<usage_page> read_usage(usage_query query) { return keeper_.read_usage(query); }
     awaitable<relay_state> state();
     // Refuses new sessions, or takes them again.
     awaitable<relay_state> drain(bool drains);
     awaitable<reload_report> reload();
+    awaitable<rate_report> measure_rates(rate_query query);
+
+    // Throws unless there is such a session, and its packets can pass the workers.
+    [[nodiscard]] session_id session_to_capture(const session_ref& ref) const;
+    [[nodiscard]] bool is_live(session_id id) const { return book_.find(id) != nullptr; }
+    awaitable<link::Captured> read_capture(link::Capture wanted);
 
     [[nodiscard]] bool is_ready() const { return dataplane_.problem().empty() && keeper_.problem().empty(); }
     event_log& events() { return book_.events(); }
 
 private:
     awaitable<void> run_timers();
+    awaitable<std::optional<config_changes>> reload_dataplane();
     awaitable<std::optional<interface_index>> route_to(std::optional<ip_address> address);
     awaitable<std::string> fingerprint_if(bool is_needed);
     // An empty name is the caller's. `creates` is the kind of session to start if there is none.
@@ -60,7 +68,7 @@ private:
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
 
     config& settings_;
-    config dataplane_settings_ = settings_;
+    std::size_t surveys_ = 0;
     bool has_refused_reload_ = false;
     instant started_;
     session_book book_;

@@ -1,5 +1,7 @@
 #include "common/error.hpp"
+#include "common/link/codec.hpp"
 #include "common/log.hpp"
+#include "common/text.hpp"
 #include "control/service/naming.hpp"
 #include "control/service/relay.hpp"
 
@@ -34,6 +36,40 @@ awaitable<session_view> relay::show(session_ref ref) {
     co_return std::move(views.front());
 }
 
+awaitable<diagnosis> relay::diagnose(session_ref ref) {
+    check_reference(ref);
+    const session_id id = book_.only(ref).id;
+    link::Request request;
+    request.set_diagnose(id);
+    const auto reply = co_await dataplane_.query(std::move(request));
+    const session* current = book_.find(id);
+    if (current == nullptr) {
+        fail_unknown(ref);
+    }
+    const auto report = reply.reports().empty() ? session_report{.usage = book_.usage_of(id)}
+                                                : link::decode(reply.reports(0));
+    book_.note_usage(id, report.usage);
+    co_return diagnosis{book_.view_of(*current, report), {reply.faults().begin(), reply.faults().end()}};
+}
+
+session_id relay::session_to_capture(const session_ref& ref) const {
+    check_reference(ref);
+    const session& current = book_.only(ref);
+    if (current.hosted || kind_of(current) == session_kind::msrp_relay) {
+        fail(error_kind::wrong_state,
+             "the kernel ends the connections of call {}; use tcpdump on the host interface",
+             quote(ref.call_id));
+    }
+    return current.id;
+}
+
+awaitable<link::Captured> relay::read_capture(link::Capture wanted) {
+    link::Request request;
+    *request.mutable_capture() = std::move(wanted);
+    auto reply = co_await dataplane_.query(std::move(request));
+    co_return std::move(*reply.mutable_captured());
+}
+
 awaitable<session_page> relay::list(session_filter filter, session_id after, std::size_t most) {
     auto found = book_.search(filter, after, most);
     session_page page{.last = found.last};
@@ -41,13 +77,31 @@ awaitable<session_page> relay::list(session_filter filter, session_id after, std
     co_return page;
 }
 
+// It reads the file itself, since only it knows what it was started with.
+awaitable<std::optional<config_changes>> relay::reload_dataplane() {
+    link::Request request;
+    request.mutable_reload();
+    try {
+        const auto reply = co_await dataplane_.query(std::move(request));
+        co_return config_changes{{reply.applied().begin(), reply.applied().end()},
+                                 {reply.need_restart().begin(), reply.need_restart().end()}};
+    } catch (const error& failure) {
+        if (failure.kind() != error_kind::unavailable) {
+            fail(failure.kind(), "the dataplane refuses: {}", failure.what());
+        }
+    }
+    co_return std::nullopt;
+}
+
 awaitable<reload_report> relay::reload() {
     try {
         const auto wanted = read_again(settings_);
-        reload_report report{.dataplane = take_changes(dataplane_settings_, wanted, daemon_role::dataplane)};
+        reload_report report;
+        report.dataplane = co_await reload_dataplane();
         report.control = take_changes(settings_, wanted, daemon_role::control);
         book_.follow_settings();
         keeper_.follow_settings();
+        log::start("mcrelayd", settings_.log_level, settings_.logs_json);
         log_changes(report.control);
         has_refused_reload_ = false;
         co_return report;

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -41,6 +42,33 @@ struct reload_report {
     config_changes control;
     // Empty if it could not be asked.
     std::optional<config_changes> dataplane;
+};
+
+struct diagnosis {
+    session_view view;
+    std::vector<link::Fault> faults;
+};
+
+struct rate_query {
+    milliseconds interval{};
+    std::size_t most = 0;
+    bool by_packets = false;
+    std::function<bool()> is_cancelled;
+};
+
+struct session_rate {
+    session_id id = 0;
+    double packets_per_second = 0;
+    double bytes_per_second = 0;
+};
+
+struct rate_report {
+    link::State before;
+    link::State after;
+    instant::duration elapsed{};
+    std::size_t sessions = 0;
+    std::size_t busy_sessions = 0;
+    std::vector<std::pair<session_view, session_rate>> busiest;
 };
 
 // Everything that status, stats and metrics show.

@@ -10,6 +10,8 @@ namespace mcrelay::control {
 namespace {
 
 constexpr std::chrono::seconds between_chores{1};
+// It happens with the next chores, so a power cut loses five seconds at most.
+constexpr milliseconds between_syncs{3500};
 constexpr std::size_t most_readers = 16;
 // The reply then stays under the 4 MiB that gRPC clients take by default.
 constexpr std::size_t largest_usage_page = 1U << 20U;
@@ -232,6 +234,10 @@ void session_keeper::serve_file(const std::stop_token& stop) {
             boost::asio::post(loop_, [this, changes = std::move(*changes), failure]() mutable {
                 end_batch(std::move(changes), failure);
             });
+        }
+        if (const auto now = monotonic_clock::now(); now >= next_sync_) {
+            next_sync_ = now + between_syncs;
+            file_.make_durable();
         }
         if (read) {
             read();

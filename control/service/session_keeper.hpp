@@ -80,6 +80,7 @@ private:
     std::atomic<std::uint64_t> retention_ms_;
     // That thread's own.
     instant next_pruning_;
+    instant next_sync_;
     std::mutex mutex_;
     std::condition_variable_any has_work_;
     std::optional<store::batch> handed_over_;

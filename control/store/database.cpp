@@ -55,6 +55,7 @@ struct database::state {
     std::map<const char*, statement> prepared;
     std::optional<bookmark> written_mark;
     bool is_in_step = false;
+    std::int64_t changes_synced = 0;
 
     void check(int result) const {
         const int code = result & 0xff;
@@ -238,6 +239,15 @@ void database::write(const batch& changes) {
     } catch (const error&) {
         sqlite3_exec(file.handle.get(), "ROLLBACK", nullptr, nullptr, nullptr);
         throw;
+    }
+}
+
+// A checkpoint syncs the log first. If the rest then fails for want of space, nothing is lost.
+void database::make_durable() {
+    auto* file = state_->handle.get();
+    if (const auto changes = sqlite3_total_changes64(file);
+        changes != state_->changes_synced && sqlite3_wal_checkpoint(file, nullptr) == SQLITE_OK) {
+        state_->changes_synced = changes;
     }
 }
 

@@ -68,6 +68,8 @@ public:
 
     // All or nothing. It survives the death of the process, though a power cut may undo the latest.
     void write(const batch& changes);
+    // Syncs what has been written, if anything has, so that it survives a power cut too.
+    void make_durable();
     // Whether the last attempt to write succeeded. It is kept as a file that is removed, which needs no
     // space.
     [[nodiscard]] bool was_in_step() const;

@@ -17,15 +17,13 @@ dispatcher::dispatcher(std::size_t worker, network& interfaces, host_path& host,
     }
 }
 
-void dispatcher::dispatch(burst& packets) {
-    std::array<const packet*, burst_size> staying;
-    std::size_t staying_count = 0;
+std::span<const dropped_packet> dispatcher::dispatch(burst& packets) {
     for (const auto& current : packets) {
         const auto [next, reason] = current.result;
         if (next == fate::proceed && !current.match->stays_inside) [[likely]] {
             forward(current);
         } else if (next == fate::proceed && current.passes + 1 < most_passes) {
-            staying[staying_count++] = &current;
+            staying_[staying_count_++] = &current;
         } else if (next == fate::proceed) {
             refund(current);
             discard(current, drop_reason::loop);
@@ -40,8 +38,16 @@ void dispatcher::dispatch(burst& packets) {
     for (auto& way : outlets_) {
         flush(way);
     }
+    return std::span(dropped_).first(dropped_count_);
+}
+
+void dispatcher::finish(burst& packets) {
+    for (const auto& [subject, reason] : std::span(dropped_).first(std::exchange(dropped_count_, 0))) {
+        sampler_.note(*subject, reason, context_.control, context_.now);
+        rte_pktmbuf_free(subject->buffer);
+    }
     packets.clear();
-    for (const packet* current : std::span(staying).first(staying_count)) {
+    for (const packet* current : std::span(staying_).first(std::exchange(staying_count_, 0))) {
         packets.add({.buffer = current->buffer,
                      .via = inner_entrance(current->match->from),
                      .frames = current->frames,
@@ -169,7 +175,7 @@ void dispatcher::wake_host() {
 
 void dispatcher::discard(const packet& current, drop_reason reason) {
     counters_.dropped(reason).add(current.frames);
-    rte_pktmbuf_free(current.buffer);
+    dropped_[dropped_count_++] = {&current, reason};
 }
 
 void dispatcher::count_forwarded(std::span<const packet* const> packets) {

@@ -5,7 +5,9 @@
 #include <span>
 #include <vector>
 
+#include "dataplane/pipeline/capture_tap.hpp"
 #include "dataplane/pipeline/counters.hpp"
+#include "dataplane/pipeline/drop_sampler.hpp"
 #include "dataplane/pipeline/host_admission.hpp"
 #include "dataplane/pipeline/stages.hpp"
 #include "dataplane/pipeline/urgent_frames.hpp"
@@ -23,8 +25,10 @@ public:
     dispatcher(std::size_t worker, network& interfaces, host_path& host, const config& settings,
                stage_context& context, worker_counters& counters);
 
-    // Leaves in the burst the packets that go on to another pass through this relay.
-    void dispatch(burst& packets);
+    // Returns the packets that it dropped, which can be read until `finish`.
+    std::span<const dropped_packet> dispatch(burst& packets);
+    // Frees those, and leaves in the burst the packets that go on to another pass through this relay.
+    void finish(burst& packets);
     // Sends what waits for a full port, and what other threads have left for this worker's queues.
     // True if any frame moved.
     bool send_handed_over();
@@ -68,6 +72,11 @@ private:
     worker_counters& counters_;
     std::vector<outlet> outlets_;
     waiting_room waiting_;
+    std::array<const packet*, burst_size> staying_{};
+    std::size_t staying_count_ = 0;
+    std::array<dropped_packet, burst_size> dropped_{};
+    std::size_t dropped_count_ = 0;
+    drop_sampler sampler_;
     bool has_left_host_frames_ = false;
     host_admission host_admission_;
 };

@@ -46,16 +46,31 @@ worker::~worker() {
     rte_eal_wait_lcore(lcore_of_worker(index_));
 }
 
+template <typename Tap>
+void worker::run_stages(burst& packets, Tap&& tap) {
+    tap.before_parsing(packets);
+    if (!parse_headers(packets, context_.layout)) {
+        reassembly_.complete(packets, context_.now);
+    }
+    find_rules(packets, context_.rules);
+    check_paths(packets, context_);
+    meter(packets, context_);
+    tap.before_rewriting(packets);
+    rewrite_headers(packets, context_);
+    tap.after_rewriting(packets);
+    tap.before_freeing(dispatcher_.dispatch(packets));
+    dispatcher_.finish(packets);
+}
+
 void worker::process(burst& packets) {
     while (!packets.empty()) {
-        if (!parse_headers(packets, context_.layout)) {
-            reassembly_.complete(packets, context_.now);
+        // This branch is all that capturing costs while it is off.
+        if (const auto order = shared_.control.capture.load(std::memory_order_acquire); order.number != 0)
+            [[unlikely]] {
+            run_stages(packets, capture_tap(order, context_));
+        } else {
+            run_stages(packets, no_tap());
         }
-        find_rules(packets, context_.rules);
-        check_paths(packets, context_);
-        meter(packets, context_);
-        rewrite_headers(packets, context_);
-        dispatcher_.dispatch(packets);
     }
 }
 

@@ -36,6 +36,8 @@ private:
     bool poll();
     bool receive(port_index port);
     void process(burst& packets);
+    template <typename Tap>
+    void run_stages(burst& packets, Tap&& tap);
     void retry_waiting();
     void rest(instant idle_since);
 

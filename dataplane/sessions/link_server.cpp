@@ -7,12 +7,15 @@
 #include <boost/asio/posix/stream_descriptor.hpp>
 #include <boost/asio/steady_timer.hpp>
 
+#include "common/config_changes.hpp"
 #include "common/daemon.hpp"
 #include "common/error.hpp"
 #include "common/link/channel.hpp"
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
 #include "common/supervisor.hpp"
+#include "dataplane/diagnosis/capture_reader.hpp"
+#include "dataplane/diagnosis/leg_faults.hpp"
 #include "dataplane/msrp/tcp_server.hpp"
 
 namespace mcrelay::dataplane {
@@ -30,8 +33,10 @@ constexpr std::size_t most_repeating_events = 65'536;
 class link_server {
 public:
     link_server(asio::io_context& loop, const config& settings, const control_plane& parts)
-        : settings_(link::shared_settings(settings)),
+        : settings_(settings),
           parts_(parts),
+          faults_(parts.shared),
+          capture_(parts.shared),
           message_server_(loop, settings, parts.messages),
           listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
           timer_(loop) {
@@ -62,10 +67,15 @@ private:
         bool more = false;
         try {
             more = parts_.sessions.poll(now);
+            for (auto& event : parts_.reporter.watch_links(now)) {
+                send_event(std::move(event));
+            }
         } catch (const error& failure) {
             log::error("{}", failure.what());
         }
         parts_.reporter.sample(now);
+        faults_.collect_samples();
+        capture_.expire(now);
         more = parts_.saved.poll(now) || more;
         send_events();
         if (more || parts_.grace.is_pending()) {
@@ -149,6 +159,7 @@ private:
             break;
         case link::Request::kReadState:
             parts_.reporter.describe(*reply.mutable_state());
+            reply.mutable_state()->set_instance(instance_);
             reply.mutable_state()->set_checkpoint_age_ms(static_cast<std::uint64_t>(
                 duration_cast<milliseconds>(now - parts_.saved.taken_at()).count()));
             describe_messages(parts_.messages.shared().counters, message_server_.identity().expiry(),
@@ -162,6 +173,18 @@ private:
                     parts_.hops.find_route(link::decode_address(request.route_to()), std::nullopt, false)) {
                 reply.set_interface(way->interface);
             }
+            break;
+        case link::Request::kDiagnose:
+            diagnose(request.diagnose(), now, reply);
+            break;
+        case link::Request::kReadCountsAfter:
+            describe_counts(parts_.sessions.live(), request.read_counts_after(), *reply.mutable_counts());
+            break;
+        case link::Request::kCapture:
+            capture_.read(request.capture(), now, *reply.mutable_captured());
+            break;
+        case link::Request::kReload:
+            reload(reply);
             break;
         default:
             fail(error_kind::unsupported, "the dataplane is too old for this request; restart it");
@@ -179,6 +202,22 @@ private:
         }
     }
 
+    void diagnose(session_id id, instant now, link::Reply& reply) {
+        add_report(id, now, reply);
+        if (const auto found = parts_.sessions.live().find(id); found != parts_.sessions.live().end()) {
+            faults_.collect_samples();
+            faults_.describe(found->second, now, reply);
+        }
+    }
+
+    void reload(link::Reply& reply) {
+        const auto changes = take_changes(settings_, read_again(settings_), daemon_role::dataplane);
+        log::start("mcrelay-dataplane", settings_.log_level, settings_.logs_json);
+        log_changes(changes);
+        reply.mutable_applied()->Add(changes.applied.begin(), changes.applied.end());
+        reply.mutable_need_restart()->Add(changes.need_restart.begin(), changes.need_restart.end());
+    }
+
     void acknowledge(std::uint64_t sequence) {
         for (; !unacknowledged_.empty() && unacknowledged_.front().event().sequence() <= sequence;
              unacknowledged_.pop_front()) {
@@ -193,9 +232,9 @@ private:
             fail(error_kind::unsupported, "the dataplane speaks version {} and mcrelayd {}; restart both",
                  link::protocol_version, hello.version());
         }
-        if (hello.settings() != settings_) {
+        if (const auto own = link::shared_settings(settings_); hello.settings() != own) {
             fail(error_kind::wrong_state,
-                 "the dataplane runs with \"{}\" and mcrelayd with \"{}\"; restart both", settings_,
+                 "the dataplane runs with \"{}\" and mcrelayd with \"{}\"; restart both", own,
                  hello.settings());
         }
         greeted_ = true;
@@ -221,25 +260,34 @@ private:
         }
     }
 
-    // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are,
-    // once the events that can repeat without end are left out.
     void send_events() {
         for (const auto& event : parts_.sessions.take_events()) {
-            if (event.type >= event_type::delivery_failed &&
-                unacknowledged_.size() >= most_repeating_events) {
-                continue;
-            }
-            auto& message = unacknowledged_.emplace_back();
-            link::encode(event, *message.mutable_event());
-            message.mutable_event()->set_sequence(++last_sequence_);
-            if (greeted_) {
-                peer_->send(message);
-            }
+            link::Event message;
+            link::encode(event, message);
+            send_event(std::move(message));
         }
     }
 
-    std::string settings_;
+    // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are,
+    // once the events that can repeat without end are left out.
+    void send_event(link::Event event) {
+        if (static_cast<event_type>(event.type()) >= event_type::delivery_failed &&
+            unacknowledged_.size() >= most_repeating_events) {
+            return;
+        }
+        event.set_sequence(++last_sequence_);
+        auto& message = unacknowledged_.emplace_back();
+        *message.mutable_event() = std::move(event);
+        if (greeted_) {
+            peer_->send(message);
+        }
+    }
+
+    // A copy, which a reload changes.
+    config settings_;
     control_plane parts_;
+    leg_faults faults_;
+    capture_reader capture_;
     msrp::tcp_server message_server_;
     asio::local::stream_protocol::acceptor listener_;
     asio::steady_timer timer_;

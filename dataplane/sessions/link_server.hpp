@@ -14,6 +14,7 @@ struct control_plane {
     grace_periods& grace;
     state_reporter& reporter;
     checkpoint& saved;
+    const fast_path& shared;
 };
 
 // The control thread's event loop: serves mcrelayd, relays messages and polls the session table until

@@ -35,6 +35,7 @@ public:
     // The event of its end comes after a grace period, when its usage is final.
     void remove(session_id id, instant now);
     [[nodiscard]] std::optional<session_report> report(session_id id, instant now) const;
+    [[nodiscard]] const std::map<session_id, live_session>& live() const { return sessions_; }
 
     // For a new mcrelayd: the sessions that it does not put between these two are removed.
     void release_claims();

@@ -2,6 +2,9 @@
 
 #include <algorithm>
 
+#include "common/link/codec.hpp"
+#include "common/log.hpp"
+
 namespace mcrelay::dataplane {
 namespace {
 
@@ -10,7 +13,6 @@ void describe_port(const nic& port, link::Port& message) {
     message.set_device(port.device());
     message.set_driver(port.driver());
     message.set_mac(port.mac().to_string());
-    message.set_link_up(port.is_link_up());
     message.set_received_packets(counters.ipackets);
     message.set_received_bytes(counters.ibytes);
     message.set_sent_packets(counters.opackets);
@@ -28,6 +30,29 @@ state_reporter::state_reporter(const config& settings, const fast_path& shared,
     for (const unsigned core : settings.dataplane.cores) {
         samples_.push_back({.core = core});
     }
+    for (const auto& port : shared_.interfaces.ports) {
+        links_.push_back({.is_up = port.is_link_up()});
+    }
+}
+
+std::vector<link::Event> state_reporter::watch_links(instant now) {
+    std::vector<link::Event> events;
+    if (now < next_link_check_) {
+        return events;
+    }
+    next_link_check_ = now + milliseconds(250);
+    for (std::size_t i = 0; i < links_.size(); ++i) {
+        const auto& port = shared_.interfaces.ports[i];
+        if (const bool is_up = port.is_link_up(); is_up != links_[i].is_up) {
+            links_[i] = {is_up, links_[i].changes + 1, std::chrono::system_clock::now()};
+            is_up ? log::info("{} has a link", port.device())
+                  : log::warning("{} has lost its link", port.device());
+            auto& event = events.emplace_back();
+            link::encode(session_event{.type = is_up ? event_type::link_up : event_type::link_down}, event);
+            event.set_device(port.device());
+        }
+    }
+    return events;
 }
 
 void state_reporter::sample(instant now) {
@@ -72,8 +97,12 @@ void state_reporter::describe(link::State& state) const {
         drops.set_packets(
             total([i](const worker_counters& counters) -> const counter& { return counters.drops[i]; }));
     }
-    for (const auto& port : shared_.interfaces.ports) {
-        describe_port(port, *state.add_ports());
+    for (std::size_t i = 0; i < links_.size(); ++i) {
+        auto& message = *state.add_ports();
+        describe_port(shared_.interfaces.ports[i], message);
+        message.set_link_up(links_[i].is_up);
+        message.set_link_changes(links_[i].changes);
+        message.set_link_changed_unix_ms(links_[i].changed_at.time_since_epoch() / milliseconds(1));
     }
     for (std::size_t i = 0; i < samples_.size(); ++i) {
         auto& message = *state.add_workers();
@@ -82,6 +111,24 @@ void state_reporter::describe(link::State& state) const {
         message.set_busy_ns(workers_[i].counters().busy_ns.read());
         message.set_load(samples_[i].load);
     }
+}
+
+void describe_counts(const std::map<session_id, live_session>& sessions, session_id after,
+                     link::Counts& counts) {
+    constexpr int sessions_in_a_slice = 4096;
+    counts.set_monotonic_ns(monotonic_clock::now().time_since_epoch() / std::chrono::nanoseconds(1));
+    auto entry = sessions.upper_bound(after);
+    for (int step = 0; step < sessions_in_a_slice && entry != sessions.end(); ++step, ++entry) {
+        const auto& meter = entry->second.metered->meter;
+        const auto used = meter.volume.glance().bytes_from;
+        const std::uint64_t packets = meter.packets_from[caller] + meter.packets_from[callee];
+        if (packets != 0 || used[caller] + used[callee] != 0) {
+            counts.add_ids(entry->first);
+            counts.add_packets(packets);
+            counts.add_bytes(used[caller] + used[callee]);
+        }
+    }
+    counts.set_more_after(entry == sessions.end() ? 0 : std::prev(entry)->first);
 }
 
 void describe_messages(const msrp::message_counters& counters, std::int64_t certificate_expiry,

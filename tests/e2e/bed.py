@@ -189,7 +189,7 @@ class Events:
         if isinstance(self.last, grpc.RpcError):
             raise self.last
         event = MessageToDict(self.last)
-        cause = event.get("limit") or event["session"].get("endReason")
+        cause = event.get("limit") or event.get("session", {}).get("endReason")
         about = self.last.member.name or (word(cause) if cause else "")
         return f"{word(event['type'])} {about}".strip()
 

@@ -9,7 +9,7 @@ import pytest
 from bed import ACCESS, refusal
 from testbed import ng
 from testbed.bodies import sdp, target_of, tunnel_line
-from testbed.relay import CORES, to_toml
+from testbed.relay import CORES, DAEMONS, to_toml
 from testbed.waiting import wait_for
 
 OFFER = sdp("192.0.2.10", tunnel_line(5000))
@@ -65,6 +65,16 @@ def test_a_key_that_needs_a_restart_is_named_and_left_as_it_was(make_bed):
     assert call.works() and bed.connect("udp").caller.target.port >= 10000 and bed.metrics()["mcrelay_ready"]
 
 
+def test_the_dataplane_is_compared_with_what_it_was_started_with(make_bed):
+    bed = make_bed()
+    rewrite(bed, interface=[{**ACCESS, "mtu": 1400}], limits={"max_bytes": 100})
+    bed.relay.stop("mcrelay-dataplane")
+    reply = bed.api.Reload()
+    assert reply.applied == ["limits.max_bytes"] and "not connected" in reply.notices[0]
+    bed.relay.start()
+    assert pending(bed.api.Reload()) == {}
+
+
 def test_a_bad_file_changes_nothing(make_bed):
     bed = make_bed()
     rewrite(bed, limits={"max_bytes": 100}, timeouts={"idle": "soon"})
@@ -82,12 +92,17 @@ def test_a_bad_file_changes_nothing(make_bed):
     assert not bed.api.Reload().applied and bed.metrics()["mcrelay_config_last_reload_successful"] == 1
 
 
-def test_sighup_reloads(make_bed):
+def test_sighup_reloads_and_kills_neither_daemon(make_bed):
     bed = make_bed()
-    rewrite(bed, limits={"max_bytes": 100})
-    bed.relay.processes["mcrelayd"].send_signal(signal.SIGHUP)
-    wait_for(lambda: "applied limits.max_bytes" in bed.relay.log("mcrelayd"), "the reload")
-    assert bed.connect().show().limits.max_bytes == 100
+    call = bed.connect()
+    rewrite(bed, log_level="debug", log_format="json")
+    for daemon in DAEMONS:
+        bed.relay.processes[daemon].send_signal(signal.SIGHUP)
+    wait_for(lambda: "applied log_level" in bed.relay.log("mcrelayd"), "the reload")
+    refusal(bed.call().show)
+    assert "GetSession failed" in str(json.loads(bed.relay.log("mcrelayd").splitlines()[-1]))
+    assert json.loads(bed.relay.log("mcrelay-dataplane").splitlines()[-1])["message"] == "applied log_format"
+    assert call.works() and bed.relay.is_ready()
 
 
 def test_ng_allow_changes_live(make_bed):
