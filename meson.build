@@ -35,4 +35,8 @@ subdir('dataplane')
 programs = [mcrelayd, mcrelay_dataplane, mcrelayctl]
 alias_target('programs', programs)
 
-subdir('tests')
+subdir('deploy')
+# The package is built from a copy without them.
+if import('fs').is_dir('tests')
+  subdir('tests')
+endif

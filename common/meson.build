@@ -10,6 +10,7 @@ common_library = static_library(
   'config_setting.cpp',
   'config_text.cpp',
   'config_toml.cpp',
+  'devices.cpp',
   'heartbeat.cpp',
   'local_addresses.cpp',
   'log.cpp',

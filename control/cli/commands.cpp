@@ -11,6 +11,7 @@
 #include "common/units.hpp"
 #include "control/cli/client.hpp"
 #include "control/cli/command_table.hpp"
+#include "control/cli/doctor/doctor.hpp"
 #include "control/cli/json.hpp"
 #include "control/cli/live_commands.hpp"
 #include "control/cli/node_text.hpp"
@@ -103,6 +104,15 @@ public:
         client relay(socket_);
         const auto status = relay.call(request);
         print(waits ? wait_until_empty(relay, status, deadline) : status, status_text);
+    }
+
+    void examine_host() const {
+        const auto found =
+            doctor::examine(given_.value("--config").value_or("/etc/mcrelay/mcrelay.toml"), json_);
+        write_output(found.text);
+        if (found.problems != 0) {
+            fail(error_kind::wrong_state, "problems that would stop the relay: {}", found.problems);
+        }
     }
 
     void reload() const { print_with_notices(call(v1::ReloadRequest()), reload_text); }
@@ -226,6 +236,7 @@ void run_command(const arguments& given) {
         {"detach", &runner::detach},
         {"priority", &runner::priority},
         {"drain", &runner::drain},
+        {"doctor", &runner::examine_host},
         {"reload", &runner::reload},
         {"usage", &runner::usage},
         {"top", &runner::top},

@@ -1,3 +1,5 @@
+subdir('doctor')
+
 cli_dependencies = [
   api_proto,
   common,
@@ -30,6 +32,6 @@ mcrelayctl = executable(
   'live_commands.cpp',
   'main.cpp',
   'streams.cpp',
-  dependencies: cli,
+  dependencies: [cli, doctor],
   install: true,
 )

@@ -12,10 +12,10 @@
 #include <rte_log.h>
 #include <sched.h>
 
+#include "common/devices.hpp"
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
-#include "dataplane/port/device_kind.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -42,6 +42,13 @@ std::string lcore_map(const std::vector<unsigned>& worker_cores) {
                 spare.push_back(core);
             }
         }
+    }
+    // Buffers and tables come from the node that this thread runs on, and the workers are their users.
+    const auto is_far = [&](unsigned core) {
+        return numa_node_of(core) != numa_node_of(worker_cores.front());
+    };
+    if (!std::ranges::all_of(spare, is_far)) {
+        std::erase_if(spare, is_far);
     }
     auto map = fmt::format("0@({})", fmt::join(spare.empty() ? usable : spare, ","));
     for (std::size_t worker = 0; worker < worker_cores.size(); ++worker) {
@@ -70,7 +77,7 @@ std::vector<std::string> arguments_for(const config& settings, std::size_t buffe
     // Only the named devices are touched.
     const auto without_pci = arguments.size();
     for (const auto& interface : settings.interfaces) {
-        if (kind_of(interface.device) == device_kind::pci &&
+        if (kind_of_device(interface.device) == device_kind::pci &&
             std::ranges::count(arguments, interface.device) == 0) {
             arguments.insert(arguments.end(), {"--allow", interface.device});
         }

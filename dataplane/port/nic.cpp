@@ -6,9 +6,9 @@
 #include <rte_dev.h>
 #include <rte_errno.h>
 
+#include "common/devices.hpp"
 #include "common/error.hpp"
 #include "common/log.hpp"
-#include "dataplane/port/device_kind.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -28,37 +28,34 @@ std::string af_packet_arguments(const nic_settings& settings) {
                        settings.device, settings.workers, largest_frame);
 }
 
-[[noreturn]] void explain_missing_pci(const std::string& name) {
-    const std::filesystem::path folder = "/sys/bus/pci/devices/" + name;
-    if (!std::filesystem::exists(folder)) {
+[[noreturn]] void explain_missing(const pci_device& device) {
+    const auto& name = device.address();
+    if (!std::filesystem::exists(device.folder())) {
         fail(error_kind::invalid_input, "there is no PCI device {}; see \"dpdk-devbind.py --status\"", name);
     }
-    std::error_code unbound;
-    const auto driver = std::filesystem::read_symlink(folder / "driver", unbound).filename().string();
-    if (driver == "vfio-pci" || driver.find("uio") != std::string::npos) {
-        fail(error_kind::system, "no DPDK driver took {}; install its librte-net package", name);
+    const auto driver = device.driver();
+    if (!device.is_open_to_dpdk()) {
+        fail(error_kind::system, "{0} is bound to {1}; run dpdk-devbind.py -b vfio-pci {0}", name,
+             driver.empty() ? "no driver" : driver);
     }
-    fail(error_kind::system, "{0} is bound to {1}; run dpdk-devbind.py -b vfio-pci {0}", name,
-         unbound ? "no driver" : driver);
+    fail(error_kind::system,
+         "DPDK did not take {} from {}; if it gave no reason above, install the NIC's librte-net package, "
+         "and otherwise run mcrelayctl doctor",
+         name, driver);
 }
 
 std::uint16_t attach(const std::string& arguments) {
-    auto name = arguments.substr(0, arguments.find(','));
-    const bool is_pci = kind_of(arguments) == device_kind::pci;
-    if (is_pci) {
-        rte_pci_addr address{};
-        rte_pci_addr_parse(name.c_str(), &address);
-        name = fmt::format("{:04x}:{:02x}:{:02x}.{:x}", address.domain, address.bus, address.devid,
-                           address.function);
-    } else if (rte_dev_probe(arguments.c_str()) < 0) {
+    const auto pci = pci_device::parse(arguments);
+    const auto name = pci ? pci->address() : arguments.substr(0, arguments.find(','));
+    if (!pci && rte_dev_probe(arguments.c_str()) < 0) {
         fail(error_kind::system, "DPDK cannot open {}; its own message is in the log above", arguments);
     }
     std::uint16_t id = 0;
     if (rte_eth_dev_get_port_by_name(name.c_str(), &id) == 0) {
         return id;
     }
-    if (is_pci) {
-        explain_missing_pci(name);
+    if (pci) {
+        explain_missing(*pci);
     }
     fail(error_kind::invalid_input, "{} is not a network device", name);
 }
@@ -67,7 +64,7 @@ std::uint16_t attach(const std::string& arguments) {
 
 std::uint16_t nic::frame_size_for(const std::string& device, std::uint16_t mtu) {
     // af_packet has the kernel reassemble IPv4 fragments, so its frames outgrow the MTU.
-    if (kind_of(device) == device_kind::linux_interface) {
+    if (kind_of_device(device) == device_kind::linux_interface) {
         return largest_frame;
     }
     // NICs count their buffers in whole kilobytes.
@@ -76,7 +73,7 @@ std::uint16_t nic::frame_size_for(const std::string& device, std::uint16_t mtu) 
 
 nic::nic(const netlink& kernel, const nic_settings& settings, const buffer_pool& buffers)
     : device_(settings.device) {
-    if (kind_of(device_) == device_kind::linux_interface) {
+    if (kind_of_device(device_) == device_kind::linux_interface) {
         borrowed_.emplace(kernel, device_, settings.mtu);
     }
     id_ = attach(borrowed_ ? af_packet_arguments(settings) : device_);

@@ -1,0 +1,204 @@
+// PCI devices, Linux interfaces, and what the host interfaces need.
+
+#include "common/devices.hpp"
+
+#include <algorithm>
+#include <cstring>
+#include <memory>
+#include <set>
+
+#include <fcntl.h>
+#include <fmt/format.h>
+#include <ifaddrs.h>
+#include <linux/ethtool.h>
+#include <linux/sockios.h>
+#include <net/if.h>
+#include <net/if_arp.h>
+#include <sys/ioctl.h>
+
+#include "common/file_descriptor.hpp"
+#include "common/socket_address.hpp"
+#include "common/text.hpp"
+#include "control/cli/doctor/checks.hpp"
+
+namespace mcrelay::cli::doctor {
+namespace {
+
+namespace fs = std::filesystem;
+
+std::optional<ifreq> ask_link(const std::string& name, unsigned long question, void* data = nullptr) {
+    const file_descriptor control(socket(AF_INET, SOCK_DGRAM | SOCK_CLOEXEC, 0));
+    ifreq request{};
+    name.copy(request.ifr_name, IFNAMSIZ - 1);
+    request.ifr_data = static_cast<char*>(data);
+    return ioctl(control.get(), question, &request) == 0 ? std::optional(request) : std::nullopt;
+}
+
+std::uint32_t ethtool_setting(const std::string& name, std::uint32_t command) {
+    ethtool_value value{.cmd = command};
+    return ask_link(name, SIOCETHTOOL, &value) ? value.data : 0;
+}
+
+std::optional<ip_address> routable_address_of(const std::string& name) {
+    ifaddrs* first = nullptr;
+    getifaddrs(&first);
+    const std::unique_ptr<ifaddrs, void (*)(ifaddrs*)> list(first, freeifaddrs);
+    for (const auto* each = first; each != nullptr; each = each->ifa_next) {
+        const int family = each->ifa_addr == nullptr ? AF_UNSPEC : each->ifa_addr->sa_family;
+        // An IPv4 address may have a label, as in "eth0:1".
+        const std::string_view label = each->ifa_name;
+        if (label.substr(0, label.find(':')) == name && (family == AF_INET || family == AF_INET6)) {
+            socket_address found;
+            std::memcpy(found.get(), each->ifa_addr,
+                        family == AF_INET ? sizeof(sockaddr_in) : sizeof(sockaddr_in6));
+            if (found.endpoint().address.is_routable_unicast()) {
+                return found.endpoint().address;
+            }
+        }
+    }
+    return std::nullopt;
+}
+
+void check_offloads(examination& host, const std::string& name) {
+    // The dataplane turns off the kernel's own merging, but not the NIC's.
+    if ((ethtool_setting(name, ETHTOOL_GFLAGS) & ETH_FLAG_LRO) != 0) {
+        host.fault("offloads", name + " merges the segments that it receives",
+                   fmt::format("ethtool -K {} lro off", shell_word(name)));
+    }
+    ethtool_drvinfo driver{.cmd = ETHTOOL_GDRVINFO};
+    if (ask_link(name, SIOCETHTOOL, &driver) && std::string_view(driver.driver) == "veth") {
+        host.warn("offloads", name + " is a veth, whose peer must finish its own checksums and segments",
+                  "ethtool -K PEER tx off  # in the peer's namespace");
+    }
+}
+
+void check_linux_interface(examination& host, const std::string& name) {
+    const auto hardware = if_nametoindex(name.c_str()) == 0 ? std::nullopt : ask_link(name, SIOCGIFHWADDR);
+    if (!hardware || hardware->ifr_hwaddr.sa_family != ARPHRD_ETHER) {
+        host.fault("device", "there is no Ethernet interface " + name,
+                   host.edit("name one from \"ip link\""));
+        return;
+    }
+    if (const auto address = routable_address_of(name)) {
+        host.fault(
+            "device",
+            fmt::format("{} has the address {}, so the host may be using it", name, address->to_string()),
+            "ip address flush dev " + shell_word(name));
+    } else {
+        host.pass("device", name + " is free for the relay");
+    }
+    check_offloads(host, name);
+}
+
+void check_af_xdp(examination& host, const std::string& device) {
+    constexpr std::string_view key = ",iface=";
+    const auto start = device.find(key);
+    const auto rest = start == std::string::npos ? "" : device.substr(start + key.size());
+    check_linux_interface(host, rest.substr(0, rest.find(',')));
+}
+
+std::string bind_to_vfio(const pci_device& device) {
+    return "modprobe vfio-pci && dpdk-devbind.py -b vfio-pci " + device.address();
+}
+
+void check_iommu(examination& host, const pci_device& device) {
+    const auto group = device.folder() / "iommu_group/devices";
+    if (!fs::exists(group)) {
+        host.fault("iommu",
+                   device.address() + " is behind no IOMMU; the firmware must have VT-d or AMD-Vi on too",
+                   add_boot_parameters("iommu", "intel_iommu=on iommu=pt"));
+        return;
+    }
+    bool is_viable = true;
+    for (const auto& entry : fs::directory_iterator(group)) {
+        const auto other = pci_device::parse(entry.path().filename());
+        const auto driver = other && other->address() != device.address() ? other->driver() : "";
+        if (!driver.empty() && driver != "vfio-pci" && driver != "pcieport" && driver != "pci-stub") {
+            is_viable = false;
+            host.fault("iommu",
+                       fmt::format("{} shares its IOMMU group with {}, which {} drives and would lose",
+                                   device.address(), other->address(), driver),
+                       fmt::format("echo {} >{}/driver/unbind", other->address(), other->folder().string()));
+        }
+    }
+    if (is_viable) {
+        host.pass("iommu", device.address() + " is behind an IOMMU");
+    }
+}
+
+void check_numa(examination& host, const pci_device& device) {
+    // It is -1 where the firmware does not say.
+    const auto node = parse_decimal<unsigned>(first_line(device.folder() / "numa_node"));
+    if (!node) {
+        return;
+    }
+    const auto& cores = host.settings.dataplane.cores;
+    const auto far = std::ranges::find_if(cores, [&](unsigned core) { return numa_node_of(core) != *node; });
+    if (far == cores.end()) {
+        host.pass("numa", fmt::format("{} and the workers are on node {}", device.address(), *node));
+    } else {
+        host.warn("numa",
+                  fmt::format("{} is on node {}, and core {} on node {}", device.address(), *node, *far,
+                              numa_node_of(*far)),
+                  host.edit("take dataplane.cores from " + first_line(device.folder() / "local_cpulist")));
+    }
+}
+
+void check_pci(examination& host, const pci_device& device) {
+    const auto& address = device.address();
+    if (!first_line(device.folder() / "class").starts_with("0x02")) {
+        host.fault("device", "there is no PCI network device " + address,
+                   host.edit("name one from \"dpdk-devbind.py --status\""));
+        return;
+    }
+    const auto driver = device.driver();
+    const auto binding = fmt::format("{} is bound to {}", address, driver.empty() ? "no driver" : driver);
+    if (!device.is_open_to_dpdk()) {
+        host.fault("device", binding, bind_to_vfio(device));
+    } else if (const std::string drop_in = "/etc/systemd/system/mcrelay-dataplane.service.d/uio.conf";
+               device.is_on_uio() && !fs::exists(drop_in)) {
+        host.warn(
+            "device", binding + ", which the systemd unit does not allow",
+            fmt::format(
+                "install -D -m 644 {}/systemd/uio.conf {} && systemctl daemon-reload",
+                shell_word(
+                    (fs::canonical("/proc/self/exe").parent_path().parent_path() / "share/mcrelay").string()),
+                drop_in));
+    } else {
+        host.pass("device", binding);
+    }
+    if (driver == "vfio-pci" || !device.is_open_to_dpdk()) {
+        check_iommu(host, device);
+    }
+    check_numa(host, device);
+}
+
+}  // namespace
+
+void check_devices(examination& host) {
+    // Opening it makes no interface, and shows whether the driver is there.
+    if (file_descriptor(open("/dev/net/tun", O_RDWR | O_CLOEXEC)).is_open()) {
+        host.pass("tun", "/dev/net/tun can be opened");
+    } else {
+        host.fault("tun", fmt::format("cannot open /dev/net/tun: {}", std::strerror(errno)), "modprobe tun");
+    }
+    std::set<std::string> seen;
+    for (const auto& interface : host.settings.interfaces) {
+        if (!host.dataplane && if_nametoindex(interface.name.c_str()) != 0) {
+            host.fault("name", fmt::format("a Linux interface called {} exists already", interface.name),
+                       host.edit("give the interface another name"));
+        }
+        if (!seen.insert(interface.device).second) {
+            continue;
+        }
+        if (const auto device = pci_device::parse(interface.device)) {
+            check_pci(host, *device);
+        } else if (kind_of_device(interface.device) == device_kind::linux_interface) {
+            check_linux_interface(host, interface.device);
+        } else if (interface.device.starts_with("net_af_xdp")) {
+            check_af_xdp(host, interface.device);
+        }
+    }
+}
+
+}  // namespace mcrelay::cli::doctor

@@ -1,0 +1,107 @@
+# Alerts for mcrelay, whose scrape job must be called "mcrelay". docs/alerts.md says what to do about each.
+groups:
+  - name: mcrelay-availability
+    rules:
+      - alert: McrelayDown
+        expr: up{job="mcrelay"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "mcrelayd on {{ $labels.instance }} does not answer, so no session can start."
+      - alert: McrelayDataplaneDown
+        expr: mcrelay_ready == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has no dataplane."
+      - alert: McrelayDataplaneRestarting
+        expr: resets(mcrelay_received_packets_total[15m]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "The dataplane on {{ $labels.instance }} restarted {{ $value }} times in 15 minutes."
+      - alert: McrelayLinkDown
+        expr: mcrelay_port_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} has no link."
+      - alert: McrelayStoreDown
+        expr: mcrelay_store_up == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its store."
+      - alert: McrelayReloadRefused
+        expr: mcrelay_config_last_reload_successful == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its configuration file, and would not start with it."
+      - alert: McrelayLeftDraining
+        expr: mcrelay_draining == 1
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has refused new sessions for two hours."
+      - alert: McrelayCertificateExpiring
+        expr: mcrelay_msrp_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The MSRP certificate of {{ $labels.instance }} has less than 14 days left."
+
+  - name: mcrelay-capacity
+    rules:
+      - alert: McrelayNearlyFull
+        expr: sum without (kind, state) (mcrelay_sessions) / mcrelay_max_sessions > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of its sessions."
+      - alert: McrelayWorkerBusy
+        expr: rate(mcrelay_worker_busy_seconds_total[5m]) > 0.8
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Worker {{ $labels.worker }} on {{ $labels.instance }} is over 80% busy."
+      - alert: McrelayPortMissingPackets
+        expr: rate(mcrelay_port_missed_packets_total[5m]) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.device }} on {{ $labels.instance }} loses packets before a worker takes them."
+      - alert: McrelayCongested
+        expr: rate(mcrelay_dropped_packets_total{reason=~"no_buffer|transmit_queue_full|host_queue_full"}[5m]) > 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}."
+
+  - name: mcrelay-calls
+    rules:
+      - alert: McrelayPartiesUnreachable
+        expr: rate(mcrelay_dropped_packets_total{reason=~"no_route|no_next_hop"}[5m]) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}."
+      - alert: McrelayRequestsFailing
+        expr: >
+          sum without (method, status) (rate(mcrelay_api_requests_total{status=~"no_capacity|unavailable|system"}[5m]))
+          / sum without (method, status) (rate(mcrelay_api_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its requests."
+      - alert: McrelayRequestsSlow
+        expr: >
+          histogram_quantile(0.99, sum without (method) (
+            rate(mcrelay_api_request_duration_seconds_bucket{method=~"Offer|Answer|ng.offer|ng.answer"}[5m]))) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "One in 100 offers and answers on {{ $labels.instance }} takes over 250 ms."
+      - alert: McrelaySessionsLost
+        expr: increase(mcrelay_sessions_ended_total{reason="dataplane_lost"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} lost sessions in a restart of its dataplane."
