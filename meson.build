@@ -3,13 +3,25 @@ project(
   'cpp',
   version: '0.1.0',
   meson_version: '>=1.0',
-  default_options: ['cpp_std=c++20', 'optimization=2', 'debug=false', 'b_pie=true', 'warning_level=2', 'werror=true'],
+  default_options: [
+    'cpp_std=c++20',
+    'optimization=2',
+    'debug=false',
+    'b_pie=true',
+    'warning_level=2',
+    'werror=true',
+    # Most of the time goes on headers, so each target is compiled as one file. Its private names must differ.
+    'unity=on',
+    'unity_size=100',
+  ],
 )
 
 cxx = meson.get_compiler('cpp')
 add_project_arguments(
   '-DMCRELAY_VERSION="@0@"'.format(meson.project_version()),
   '-Wshadow',
+  # GCC takes a source file of a unity build for a header.
+  '-Wno-subobject-linkage',
   # Designated initialisers leave out the members whose defaults are right.
   '-Wno-missing-field-initializers',
   # The meters need a 16-byte compare-and-swap, and DPDK needs SSE 4.2.
