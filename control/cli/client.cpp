@@ -18,7 +18,7 @@ namespace {
 
 using stub = v1::Relay::Stub;
 
-constexpr std::chrono::seconds deadline{30};
+constexpr std::chrono::seconds longest_call{30};
 
 std::string explain_connect_error(int code) {
     switch (code) {
@@ -45,7 +45,7 @@ int connect_to(const std::string& path) {
     }
     path.copy(address.sun_path, path.size());
     const int descriptor = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    const timeval patience{.tv_sec = deadline.count()};
+    const timeval patience{.tv_sec = longest_call.count()};
     if (descriptor == -1 ||
         setsockopt(descriptor, SOL_SOCKET, SO_SNDTIMEO, &patience, sizeof patience) != 0 ||
         connect(descriptor, reinterpret_cast<const sockaddr*>(&address), sizeof address) != 0) {
@@ -83,7 +83,7 @@ struct client::connection {
         const auto code = status.error_code();
         if (code == grpc::DEADLINE_EXCEEDED) {
             fail(error_kind::unavailable, "mcrelayd at {} did not answer within {} s", path,
-                 deadline.count());
+                 longest_call.count());
         }
         const auto cause = status.error_message().empty()
                                ? fmt::format("gRPC status {}", static_cast<int>(code))
@@ -100,7 +100,7 @@ struct client::connection {
     Reply call(grpc::Status (stub::*method)(grpc::ClientContext*, const Request&, Reply*),
                const Request& request) {
         grpc::ClientContext context;
-        context.set_deadline(std::chrono::system_clock::now() + deadline);
+        context.set_deadline(std::chrono::system_clock::now() + longest_call);
         Reply reply;
         check((relay.*method)(&context, request, &reply));
         return reply;

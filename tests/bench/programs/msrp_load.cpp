@@ -25,7 +25,7 @@ using seconds = std::chrono::duration<double>;
 // At full speed the client naps instead of waiting in epoll, since the relay's core would pay to wake it.
 constexpr auto nap = 50us;
 constexpr auto pacing_step = 10ms;
-constexpr auto patience = 20s;
+constexpr auto longest_wait = 20s;
 
 struct session {
     msrp_sender sender;
@@ -169,7 +169,8 @@ private:
         for (auto& each : sessions_) {
             each.sender.finish();
         }
-        for (const auto end = clock::now() + patience; !std::ranges::all_of(sessions_, &session::is_done);) {
+        for (const auto end = clock::now() + longest_wait;
+             !std::ranges::all_of(sessions_, &session::is_done);) {
             if (clock::now() > end) {
                 throw std::runtime_error("not everything that was sent was answered and delivered");
             }

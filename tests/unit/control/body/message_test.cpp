@@ -5,7 +5,7 @@
 namespace mcrelay::body {
 namespace {
 
-const std::string sdp = crlf("v=0\nc=IN IP4 10.0.0.1\nm=application 5000 udp MCDATA\n");
+const std::string offered_sdp = crlf("v=0\nc=IN IP4 10.0.0.1\nm=application 5000 udp MCDATA\n");
 const std::string relayed_sdp = crlf("v=0\nc=IN IP4 192.0.2.9\nm=application 40000 udp MCDATA\n");
 const std::string info =
     "<mcdatainfo><mcdata-Params><anyExt><gre-tunnel-key>7</gre-tunnel-key></anyExt></mcdata-Params></"
@@ -41,14 +41,14 @@ std::string nested(const std::string& boundary, const std::string& part) {
 // The layout must come out as if it had been built from the relayed SDP and mcdata-info.
 template <typename Layout>
 rewrite laid_out(std::string_view name, const Layout& layout) {
-    return {name, layout(sdp, info), relay, layout(relayed_sdp, relayed_info)};
+    return {name, layout(offered_sdp, info), relay, layout(relayed_sdp, relayed_info)};
 }
 
 TEST(multipart, other_parts_and_the_framing_are_kept) {
     const auto binary =
         measured("Content-Type: application/vnd.3gpp.mcdata-signalling\r\nContent-Encoding: gzip\r\n",
                  std::string("\x01\x00\x00\xff\r\n--\x80\r\n--bb\r\nv=0", 20));
-    const auto no_media = multipart("b", {binary, entity("", sdp), ""});
+    const auto no_media = multipart("b", {binary, entity("", offered_sdp), ""});
     expect_rewrites(
         "multipart/mixed;boundary=b",
         {
@@ -95,8 +95,8 @@ TEST(multipart, other_parts_and_the_framing_are_kept) {
                          return replaced(
                              multipart("b", {entity(sdp_header, media), entity(info_header, xml)}), "\n", "");
                      }),
-            {"stale length", multipart("b", {entity(sdp_header + "Content-Length: 999\r\n", sdp)}), relay,
-             multipart("b", {measured(sdp_header, relayed_sdp)})},
+            {"stale length", multipart("b", {entity(sdp_header + "Content-Length: 999\r\n", offered_sdp)}),
+             relay, multipart("b", {measured(sdp_header, relayed_sdp)})},
             {"no SDP", no_media, relay, no_media},
         });
 }
@@ -110,7 +110,7 @@ TEST(multipart, the_boundary_may_be_written_in_any_way) {
         {"multipart/mixed;flag;boundary=b", "b"},
     };
     for (const auto& [type, boundary] : cases) {
-        expect_rewrites(type, {{type, multipart(boundary, {entity(sdp_header, sdp)}), relay,
+        expect_rewrites(type, {{type, multipart(boundary, {entity(sdp_header, offered_sdp)}), relay,
                                 multipart(boundary, {entity(sdp_header, relayed_sdp)})}});
     }
 }
@@ -135,7 +135,7 @@ TEST(multipart, no_edit_makes_or_removes_a_delimiter) {
 }
 
 TEST(multipart, refusals_name_the_line) {
-    const auto sdp_part = entity(sdp_header, sdp);
+    const auto sdp_part = entity(sdp_header, offered_sdp);
     const auto info_part = entity(info_header, info);
     expect_refusals(
         "multipart/mixed;boundary=b",
@@ -179,14 +179,14 @@ TEST(sip, names_the_dialog) {
     };
     for (const auto& [text, expected] : cases) {
         const message parsed(text, "");
-        const auto& [call_id, from_tag, to_tag, status] = parsed.sip().value();
-        EXPECT_EQ(fmt::format("{} {} {} {}", status, call_id, from_tag, to_tag), expected);
+        const auto& sip = parsed.sip().value();
+        EXPECT_EQ(fmt::format("{} {} {} {}", sip.status, sip.call_id, sip.from_tag, sip.to_tag), expected);
         EXPECT_FALSE(parsed.contents().has_sdp);
     }
 }
 
 TEST(sip, the_length_follows_the_body) {
-    const auto text = measured(invite + "Content-Type: text/plain\r\n", sdp);
+    const auto text = measured(invite + "Content-Type: text/plain\r\n", offered_sdp);
     expect_rewrites(
         "",
         {
@@ -205,7 +205,8 @@ TEST(sip, the_length_follows_the_body) {
                      }),
             laid_out("an inner length gains a digit",
                      [](const auto& media, const auto& xml) {
-                         const auto padded = media + "a=" + std::string(95 - sdp.size(), 'x') + "\r\n";
+                         const auto padded =
+                             media + "a=" + std::string(95 - offered_sdp.size(), 'x') + "\r\n";
                          return measured(
                              invite + "Content-Type: multipart/mixed;\r\n boundary=b\r\n",
                              multipart("b", {measured(sdp_header, padded), measured(info_header, xml)}));
@@ -219,8 +220,8 @@ TEST(sip, refusals_name_the_line) {
     expect_refusals(
         "",
         {
-            {entity(invite + "l: 56\r\n", sdp), "line 5: Content-Length is 56" + advice},
-            {entity(invite + "l: 24\r\n", sdp), "line 5: Content-Length is 24" + advice},
+            {entity(invite + "l: 56\r\n", offered_sdp), "line 5: Content-Length is 56" + advice},
+            {entity(invite + "l: 24\r\n", offered_sdp), "line 5: Content-Length is 24" + advice},
             {invite + "l: -1\r\n", R"(line 5: Content-Length "-1" is not a number of bytes)"},
             {invite + "l: 0\r\nContent-Length: 0\r\n", "line 6: a second Content-Length header"},
             {entity(invite + sdp_header + "e: gzip\r\n", "x"),
@@ -239,15 +240,16 @@ TEST(message, refuses_what_it_cannot_place) {
         "",
         {
             {"", "the body is empty"},
-            {sdp + std::string(65537 - sdp.size(), '\n'), "the body has 65537 bytes; the limit is 65536"},
+            {offered_sdp + std::string(65537 - offered_sdp.size(), '\n'),
+             "the body has 65537 bytes; the limit is 65536"},
             {"hello", R"(line 1: "hello" starts neither SDP nor a SIP message; give a content type)"},
-            {multipart("b", {entity(sdp_header, sdp)}),
+            {multipart("b", {entity(sdp_header, offered_sdp)}),
              R"(line 1: this looks like a multipart; give its content type, such as "multipart/mixed;boundary=b")"},
         });
     expect_refusals(
         "text/plain",
         {
-            {sdp,
+            {offered_sdp,
              R"(content type "text/plain" is not application/sdp, multipart/* or application/vnd.3gpp.mcdata-info+xml)"},
         });
 }
@@ -260,7 +262,7 @@ TEST(message, survives_a_move) {
 }
 
 TEST(message, counts_lines_from_the_start_of_the_input) {
-    const message parsed(measured(invite + sdp_header, sdp), "");
+    const message parsed(measured(invite + sdp_header, offered_sdp), "");
     EXPECT_EQ(parsed.contents().media.at(0).line_number, 10U);
 }
 

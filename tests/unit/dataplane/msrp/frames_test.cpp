@@ -10,7 +10,7 @@
 namespace mcrelay::dataplane::msrp {
 namespace {
 
-using step = frame_reader::step;
+using reading_step = frame_reader::reading_step;
 // Each frame as "transaction flag body", then the reader's complaint if it had one.
 using transcript = std::vector<std::string>;
 
@@ -34,16 +34,16 @@ transcript read_in_segments(std::string_view stream, NextSize next_size) {
         std::string segment(stream.substr(0, next_size()));
         stream.remove_prefix(segment.size());
         std::string_view input = segment;
-        for (step next{}; (next = reader.next(input)) != step::more;) {
-            if (next == step::not_msrp || next == step::oversized_head) {
-                seen.emplace_back(next == step::not_msrp ? "not MSRP" : "oversized");
+        for (reading_step next{}; (next = reader.next(input)) != reading_step::more;) {
+            if (next == reading_step::not_msrp || next == reading_step::oversized_head) {
+                seen.emplace_back(next == reading_step::not_msrp ? "not MSRP" : "oversized");
                 return seen;
             }
-            if (next == step::piece) {
+            if (next == reading_step::piece) {
                 EXPECT_LE(reader.piece().size(), largest_piece);
                 body += reader.piece();
             }
-            if (next == step::piece && reader.flag() != 0) {
+            if (next == reading_step::piece && reader.flag() != 0) {
                 seen.push_back(fmt::format("{} {} {}", reader.head().transaction, reader.flag(), body));
                 body.clear();
             }
