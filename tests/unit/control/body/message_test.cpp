@@ -150,7 +150,7 @@ TEST(multipart, refusals_name_the_line) {
              R"(line 3: the SDP has Content-Transfer-Encoding "base64"; decode it first)"},
             {multipart("b", {entity(info_header + "Content-Encoding: gzip\r\n", "")}),
              R"(line 3: mcdata-info has Content-Encoding "gzip"; decode it first)"},
-            {multipart("b", {sdp_header + sdp}),
+            {multipart("b", {sdp_header + offered_sdp}),
              R"(line 3: "v=0" is not a header; a blank line must come before the content)"},
             {multipart("b", {"Content-Type: sdp"}), R"(line 2: Content-Type "sdp" is malformed)"},
             {"--b\r\n" + sdp_part, R"(line 6: the multipart ends without its closing delimiter "--b--")"},

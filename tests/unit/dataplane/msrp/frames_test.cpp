@@ -10,7 +10,7 @@
 namespace mcrelay::dataplane::msrp {
 namespace {
 
-using reading_step = frame_reader::reading_step;
+using reading_step = frame_reader::step;
 // Each frame as "transaction flag body", then the reader's complaint if it had one.
 using transcript = std::vector<std::string>;
 
