@@ -18,19 +18,30 @@ groups:
         expr: resets(mcrelay_received_packets_total[15m]) >= 3
         labels: {severity: warning}
         annotations:
-          summary: "The dataplane on {{ $labels.instance }} restarted {{ $value }} times in 15 minutes."
+          summary: "The dataplane on {{ $labels.instance }} keeps restarting."
       - alert: McrelayLinkDown
         expr: mcrelay_port_up == 0
         for: 30s
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} has no link."
+      - alert: McrelayLinkFlapping
+        expr: increase(mcrelay_port_link_changes_total[15m]) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "The link of {{ $labels.device }} on {{ $labels.instance }} comes and goes."
       - alert: McrelayStoreDown
         expr: mcrelay_store_up == 0
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot write its store."
+      - alert: McrelayCheckpointStale
+        expr: mcrelay_checkpoint_age_seconds > 60
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A power cut on {{ $labels.instance }} would lose over a minute of usage."
       - alert: McrelayReloadRefused
         expr: mcrelay_config_last_reload_successful == 0
         for: 5m
@@ -56,7 +67,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of its sessions."
+          summary: "{{ $labels.instance }} has over 90% of the sessions that it can hold."
       - alert: McrelayWorkerBusy
         expr: rate(mcrelay_worker_busy_seconds_total[5m]) > 0.8
         for: 5m
@@ -75,6 +86,17 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}."
+      - alert: McrelayConnectionsCrowded
+        expr: rate(mcrelay_msrp_closed_connections_total{reason="crowded"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The message relay on {{ $labels.instance }} has no room for new connections."
+      - alert: McrelaySessionsPreempted
+        expr: increase(mcrelay_sessions_ended_total{reason="preempted"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} ended sessions to make room for emergencies."
 
   - name: mcrelay-calls
     rules:
@@ -84,14 +106,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}."
+      # Only offers and answers count, since probes and pings would dilute the share. A drain refuses on purpose.
       - alert: McrelayRequestsFailing
         expr: >
-          sum without (method, status) (rate(mcrelay_api_requests_total{status=~"no_capacity|unavailable|system"}[5m]))
-          / sum without (method, status) (rate(mcrelay_api_requests_total[5m])) > 0.01
+          sum without (method, status) (rate(mcrelay_api_requests_total{
+            method=~"Offer|Answer|ng.offer|ng.answer", status=~"resource_exhausted|unavailable|internal"}[5m]))
+          / sum without (method, status) (rate(mcrelay_api_requests_total{
+            method=~"Offer|Answer|ng.offer|ng.answer"}[5m])) > 0.01
+          unless mcrelay_draining == 1
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its requests."
+          summary: "{{ $labels.instance }} fails {{ $value | humanizePercentage }} of its offers and answers."
       - alert: McrelayRequestsSlow
         expr: >
           histogram_quantile(0.99, sum without (method) (
@@ -100,6 +126,14 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "One in 100 offers and answers on {{ $labels.instance }} takes over 250 ms."
+      - alert: McrelayMessagesUndelivered
+        expr: >
+          rate(mcrelay_msrp_undelivered_messages_total[10m]) > 0.1
+          and rate(mcrelay_msrp_undelivered_messages_total[10m]) > 0.05 * rate(mcrelay_msrp_messages_total[10m])
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Messages that {{ $labels.instance }} accepted do not reach their receivers."
       - alert: McrelaySessionsLost
         expr: increase(mcrelay_sessions_ended_total{reason="dataplane_lost"}[10m]) > 0
         labels: {severity: warning}
