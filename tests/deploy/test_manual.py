@@ -2,20 +2,31 @@
 
 import functools
 import itertools
+import os
 import pathlib
 import re
+import shutil
 import subprocess
 from collections.abc import Iterator
+
+import pytest
 
 from testbed.api import messages
 from testbed.network import Network
 from testbed.relay import DAEMONS, PROGRAMS, ROOT, Relay
 
-from .support import code_in, page, rows_of, terms_of
+from .support import DEPLOY, code_in, page, rows_of, terms_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 INTERFACE = {"name": "access", "device": "eth0", "addresses": ["192.0.2.1/24"]}
 OPTION = r"(?<![\w-])--[a-z]+(?:-[a-z]+)*(?![\w-])"
+
+
+@pytest.fixture(scope="module")
+def relay() -> Iterator[Relay]:
+    with Network() as network, Relay(network.add_host("relay"), {"interface": [INTERFACE]}) as made:
+        network.plug(made.host, "eth0")
+        yield made.start()
 
 
 def source(path: str) -> str:
@@ -56,7 +67,7 @@ def test_configuration_keys() -> None:
     assert documented | set(map("".join, itertools.product(classes, limits))) == keys_in_the_code()
 
 
-def test_writing_out_the_documented_defaults_changes_nothing() -> None:
+def test_writing_out_the_documented_defaults_changes_nothing(relay: Relay) -> None:
     def as_toml(key: str, value: str) -> str:
         is_plain = re.fullmatch(r"\d+|true|false|\[.*\]", value)
         return f"{key} = {value}\n" if is_plain else f'{key} = "{value}"\n'
@@ -68,12 +79,9 @@ def test_writing_out_the_documented_defaults_changes_nothing() -> None:
     others = "".join(itertools.starmap(as_toml, defaults.items()))
     assert "interface" not in others and "mtu = 1500" in of_interface and "timeouts.idle" in others
 
-    with Network() as network, Relay(network.add_host("relay"), {"interface": [INTERFACE]}) as relay:
-        network.plug(relay.host, "eth0")
-        relay.start()
-        bare = relay.config.read_text().replace("[dataplane]\n", "dataplane.")
-        relay.config.write_text(others + bare + of_interface)
-        assert relay.ctl_json("reload") == {"applied": [], "needs_restart": [], "notices": []}
+    bare = relay.config.read_text().replace("[dataplane]\n", "dataplane.")
+    relay.config.write_text(others + bare + of_interface)
+    assert relay.ctl_json("reload") == {"applied": [], "needs_restart": [], "notices": []}
 
 
 def test_every_example_of_a_configuration_is_valid(tmp_path: pathlib.Path) -> None:
@@ -104,7 +112,7 @@ def test_commands() -> None:
 
 
 def test_options() -> None:
-    documented = set(re.findall(OPTION, page("cli")))
+    documented = set(re.findall(OPTION, re.sub(r"`scripts/[^`]*`", "", page("cli"))))
     # The page describes the offerer's, and says that each has a twin.
     twins = {term.split()[0].split("[")[0] for term in terms_of(page("cli", "Options of `offer`"))}
     documented |= {option.replace("--from-", "--to-") for option in twins}
@@ -123,6 +131,21 @@ def test_every_command_line_in_the_manual_has_a_real_command_and_its_options() -
             assert command in commands(), f"{path.name}: {line}"
             known = options_of("mcrelayctl") | options_of("mcrelayctl", command)
             assert set(re.findall(OPTION, line)) <= known, f"{path.name}: {line}"
+
+
+@pytest.mark.parametrize("name", ["cli", "messages", "networking", "pre-established"])
+def test_the_examples_run_as_written(relay: Relay, tmp_path: pathlib.Path, name: str) -> None:
+    for body in (DEPLOY / "examples").glob("*.sdp"):
+        shutil.copy(body, tmp_path)
+    script = "".join(re.findall(r"^```sh\n(.*?)^```", page(name), re.DOTALL | re.MULTILINE))
+    assert "mcrelayctl" in script
+    search_path = f"{PROGRAMS['mcrelayctl'].parent.resolve()}:{os.environ['PATH']}"
+    done = subprocess.run(relay.host.command("bash", "-euo", "pipefail", "-c", script), cwd=tmp_path,
+                          env={"PATH": search_path, "MCRELAY_SOCKET": str(relay.socket)},
+                          capture_output=True, timeout=60)
+    for call_id in {session["call_id"] for session in relay.ctl_json("list")}:
+        relay.ctl("delete", "--call-id", call_id)
+    assert (done.returncode, done.stderr) == (0, b"")
 
 
 def values_of(enum: str) -> set[str]:
