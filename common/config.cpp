@@ -10,6 +10,7 @@
 #include "common/config_keys.hpp"
 #include "common/config_msrp.hpp"
 #include "common/config_priority.hpp"
+#include "common/config_store.hpp"
 #include "common/config_text.hpp"
 #include "common/config_toml.hpp"
 #include "common/error.hpp"
@@ -214,6 +215,10 @@ config parse_config(std::string_view bytes, const std::string& file_name) {
     result.timeouts = read_timeouts(table("timeouts"));
     if (const auto* retention = table("store").find("retention")) {
         result.retention_ms = read_nonzero_time_ms(*retention);
+    }
+    result.redis = read_redis(table("store"));
+    if (const auto* standby = table("store").find("standby")) {
+        result.starts_as_standby = standby->boolean();
     }
     result.metrics_listen = read_listen(table("metrics"));
     result.ng = read_ng(table("ng"));

@@ -35,7 +35,7 @@ const std::vector<known_table>& known_tables() {
           "timeout", "member_backlog", "max_connections", "packets_per_second"}},
         {"limits", with_limits("warn_percent")},
         {"timeouts", {"offer", "idle", "blocked", "reuse"}},
-        {"store", {"retention"}},
+        {"store", {"retention", "redis", "redis_prefix", "redis_password_file", "standby"}},
         {"metrics", {"listen"}},
         {"ng", {"listen", "socket", "allow"}},
         {"priority",

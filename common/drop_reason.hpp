@@ -41,7 +41,8 @@ namespace mcrelay {
     REASON(no_buffer)                \
     REASON(transmit_queue_full)      \
     REASON(host_rate_limit)          \
-    REASON(host_queue_full)
+    REASON(host_queue_full)          \
+    REASON(standby)
 
 #define MCRELAY_ENUMERATOR(name) name,
 #define MCRELAY_NAME(name) std::string_view(#name),

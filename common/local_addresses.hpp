@@ -26,6 +26,7 @@ public:
     explicit local_addresses(const std::vector<interface_config>& interfaces);
 
     const local_address& operator[](local_index index) const { return addresses_[index]; }
+    [[nodiscard]] const std::vector<local_address>& all() const { return addresses_; }
 
     [[nodiscard]] std::optional<local_index> find(const ip_address& address) const {
         local_index index = 0;

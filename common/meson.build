@@ -8,6 +8,7 @@ common_library = static_library(
   'config_msrp.cpp',
   'config_priority.cpp',
   'config_setting.cpp',
+  'config_store.cpp',
   'config_text.cpp',
   'config_toml.cpp',
   'devices.cpp',

@@ -127,6 +127,7 @@ enum class end_reason : std::uint8_t {
     refused,
     dataplane_lost,
     preempted,
+    failover,
 };
 
 enum class event_type : std::uint8_t {

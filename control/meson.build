@@ -31,6 +31,11 @@ mcrelayd = executable(
   'service/relay_rates.cpp',
   'service/session_keeper.cpp',
   'service/sip_refusal.cpp',
+  'standby/follower.cpp',
+  'standby/mirror.cpp',
+  'standby/node_role.cpp',
+  'standby/redis_client.cpp',
+  'standby/shared_store.cpp',
   dependencies: [
     allocator,
     api_proto,
@@ -40,6 +45,7 @@ mcrelayd = executable(
     session,
     store,
     cxx.find_library('grpc++_reflection'),
+    dependency('hiredis', include_type: 'system'),
     dependency('prometheus-cpp-core', include_type: 'system'),
   ],
   # GCC 12 takes the allocator of Asio's coroutines for a mismatch.

@@ -28,13 +28,18 @@ void run(const config& settings) {
     msrp::switchboard messages(settings);
     session_table sessions(settings, shared, hops, memory, kept, messages);
 
+    if (settings.redis) {
+        // The other node may have taken over, which only mcrelayd can find out.
+        sessions.stand_by(monotonic_clock::now());
+    }
+
     // Last, so that they stop before anything that they read is gone.
     std::deque<worker> workers;
     for (unsigned index = 0; index < worker_count; ++index) {
         workers.emplace_back(index, settings, shared);
     }
     state_reporter reporter(settings, shared, workers);
-    serve_link(settings, {sessions, messages, hops, grace, reporter, saved, shared});
+    serve_link(settings, {sessions, messages, hops, grace, reporter, kept, saved, shared});
 }
 
 }  // namespace

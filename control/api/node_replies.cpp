@@ -2,6 +2,7 @@
 #include <set>
 
 #include "common/error.hpp"
+#include "common/text.hpp"
 #include "control/api/replies.hpp"
 #include "control/api/values.hpp"
 
@@ -88,6 +89,12 @@ void reply_encoder::encode(const relay_state& state, v1::Status& message) const 
     message.set_problem(state.problem.empty() ? state.store_problem : state.problem);
     message.set_ready(message.problem().empty());
     message.set_draining(state.is_draining);
+    message.set_standby(state.is_standby);
+    if (state.pair) {
+        message.mutable_redis()->set_in_step(state.pair->problem.empty());
+        message.mutable_redis()->set_problem(printable(state.pair->problem));
+        message.mutable_redis()->set_fenced(state.pair->is_fenced);
+    }
     message.set_version(MCRELAY_VERSION);
     message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));
     message.set_sessions(state.session_total);

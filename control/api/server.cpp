@@ -161,6 +161,14 @@ public:
         return serve("Drain", call, reply, [this, request] { return core_.drain(!request->cancel()); });
     }
 
+    reactor* Promote(context* call, const v1::PromoteRequest* /*request*/, v1::Status* reply) override {
+        return serve("Promote", call, reply, [this] { return core_.set_active(true); });
+    }
+
+    reactor* Demote(context* call, const v1::DemoteRequest* /*request*/, v1::Status* reply) override {
+        return serve("Demote", call, reply, [this] { return core_.set_active(false); });
+    }
+
     reactor* SetGate(context* call, const v1::SetGateRequest* request, v1::Session* reply) override {
         return serve("SetGate", call, reply, [this, request] {
             return core_.set_gates(decode(request->session()), decode(*request));

@@ -155,6 +155,14 @@ v1::Session client::call(const v1::SetPriorityRequest& request) {
     return connection_->call(&stub::SetPriority, request);
 }
 
+v1::Status client::call(const v1::PromoteRequest& request) {
+    return connection_->call(&stub::Promote, request);
+}
+
+v1::Status client::call(const v1::DemoteRequest& request) {
+    return connection_->call(&stub::Demote, request);
+}
+
 v1::Status client::call(const v1::DrainRequest& request) {
     return connection_->call(&stub::Drain, request);
 }

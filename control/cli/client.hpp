@@ -26,6 +26,8 @@ public:
     v1::Session call(const v1::SetLimitsRequest& request);
     v1::Session call(const v1::SetPriorityRequest& request);
     v1::Status call(const v1::DrainRequest& request);
+    v1::Status call(const v1::PromoteRequest& request);
+    v1::Status call(const v1::DemoteRequest& request);
     v1::Session call(const v1::SetGateRequest& request);
     v1::Session call(const v1::GetSessionRequest& request);
     v1::ListSessionsReply call(const v1::ListSessionsRequest& request);

@@ -224,6 +224,8 @@ std::vector<command_spec> command_table() {
             {"--wait", "", "Exit only once no session remains"},
             {"--timeout", "TIME", "With --wait, fail if some remain after this long: 90s, 10m"}}}},
          {"drain", "drain --wait --timeout 10m", "drain --cancel"}},
+        {"promote", "Make this node of a pair the active one", {}, {"promote"}},
+        {"demote", "Make this node of a pair a silent standby", {}, {"demote"}},
         {"doctor",
          "Check this host and a configuration, change nothing, and print the fix for each problem",
          {{"Doctor", {{"--config", "FILE", "By default /etc/mcrelay/mcrelay.toml"}}}},

@@ -90,6 +90,8 @@ public:
     void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
     void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
     void top() const { run_top(given_, socket_, json_); }
+    void promote() const { print(call(v1::PromoteRequest()), status_text); }
+    void demote() const { print(call(v1::DemoteRequest()), status_text); }
     void capture() const { run_capture(given_, socket_, json_); }
 
     void drain() const {
@@ -236,6 +238,8 @@ void run_command(const arguments& given) {
         {"detach", &runner::detach},
         {"priority", &runner::priority},
         {"drain", &runner::drain},
+        {"promote", &runner::promote},
+        {"demote", &runner::demote},
         {"doctor", &runner::examine_host},
         {"reload", &runner::reload},
         {"usage", &runner::usage},

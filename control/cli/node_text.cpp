@@ -123,6 +123,11 @@ std::string status_text(const v1::Status& status) {
     table summary;
     summary.add({"State", std::string(status.ready() ? "ready" : "not ready") +
                               (status.draining() ? ", draining" : "")});
+    if (const auto& redis = status.redis(); status.has_redis()) {
+        summary.add({"Role", std::string(status.standby() ? "standby" : "active") +
+                                 (redis.fenced() ? ", fenced" : "")});
+        summary.add({"Redis", redis.in_step() ? "in step" : redis.problem()});
+    }
     summary.add({"Version", status.version()});
     summary.add({"Uptime", format_time_ms(status.uptime_ms())});
     summary.add({"Sessions", fmt::format("{} of {}", status.sessions(), status.max_sessions())});

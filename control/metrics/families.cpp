@@ -143,6 +143,13 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
     list.begin("store_up", "Whether sessions can be written to the store.").add(state.store_problem.empty());
     list.begin("config_last_reload_successful", "0 from a refused reload until one succeeds.")
         .add(!state.has_refused_reload);
+    list.begin("standby", "Whether the node follows another, and is silent.").add(state.is_standby);
+    if (state.pair) {
+        list.begin("redis_in_step",
+                   "Whether all that is over a second old was written, or on a standby read.")
+            .add(state.pair->problem.empty());
+        list.begin("redis_fenced", "Whether the node stood down by itself.").add(state.pair->is_fenced);
+    }
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
         list.begin("checkpoint_age_seconds", "The age of the usage that would survive a reboot.")

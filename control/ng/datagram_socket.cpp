@@ -31,11 +31,13 @@ void forget_interface(cmsghdr& control) {
 
 }  // namespace
 
-datagram_socket::datagram_socket(const ip_endpoint& place)
+datagram_socket::datagram_socket(const ip_endpoint& place, bool may_be_elsewhere)
     : socket_(
           socket(place.address.is_v4() ? AF_INET : AF_INET6, SOCK_DGRAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0)),
       buffer_(std::make_unique_for_overwrite<decltype(buffer_)::element_type>()) {
     socket_address address(place);
+    const int binds_freely = may_be_elsewhere ? 1 : 0;
+    setsockopt(socket_.get(), IPPROTO_IP, IP_FREEBIND, &binds_freely, sizeof(binds_freely));
     if (!socket_.is_open() || bind(socket_.get(), address.get(), address.size) != 0) {
         fail(error_kind::system, "ng.listen: cannot listen on {}: {}", place.to_string(),
              std::strerror(errno));

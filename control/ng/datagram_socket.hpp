@@ -30,7 +30,8 @@ public:
         return_path path;
     };
 
-    explicit datagram_socket(const ip_endpoint& place);
+    // In a pair, the address may be with the other node for now.
+    datagram_socket(const ip_endpoint& place, bool may_be_elsewhere);
 
     [[nodiscard]] int descriptor() const { return socket_.get(); }
     std::span<const datagram> receive();

@@ -34,10 +34,10 @@ constexpr milliseconds between_accepts{10};
 
 class udp_listener {
 public:
-    udp_listener(asio::io_context& loop, const ng_config& settings, commands& handler)
-        : allowed_(settings.allowed),
+    udp_listener(asio::io_context& loop, const config& settings, commands& handler)
+        : allowed_(settings.ng.allowed),
           handler_(handler),
-          socket_(*settings.listen),
+          socket_(*settings.ng.listen, settings.redis.has_value()),
           readable_(loop, socket_.descriptor()),
           replies_(reply_lifetime, reply_budget) {
         wait();
@@ -204,7 +204,7 @@ struct server::listeners {
 server::server(asio::io_context& loop, const config& settings, relay& core, request_observer observer)
     : listeners_(std::make_unique<listeners>(core, std::move(observer))) {
     if (settings.ng.listen) {
-        listeners_->udp.emplace(loop, settings.ng, listeners_->handler);
+        listeners_->udp.emplace(loop, settings, listeners_->handler);
         log::info("serving ng on {}", settings.ng.listen->to_string());
     }
     if (!settings.ng.socket.empty()) {

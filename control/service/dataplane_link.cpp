@@ -85,6 +85,12 @@ awaitable<void> dataplane_link::connect() {
         if (std::exchange(instance_, reply.instance()) != reply.instance()) {
             last_event_ = last_acknowledged_ = 0;
         }
+        if (settle_role_) {
+            co_await settle_role_(reply.is_standby());
+        }
+        if (settle_role_ || reply.is_standby()) {
+            co_await send_role();
+        }
         co_await restate_sessions();
         problem_.clear();
         log::info("the dataplane is connected");
@@ -97,13 +103,19 @@ awaitable<void> dataplane_link::connect() {
 // Pre-established legs come first, since their communications refer to them.
 awaitable<void> dataplane_link::restate_sessions() {
     refused_.clear();
+    if (!channel_) {
+        throw error(error_kind::unavailable, problem_);
+    }
     for (const bool legs : {true, false}) {
         for (auto ids = book_.ids_after(0, sessions_in_flight); !ids.empty();
              ids = book_.ids_after(ids.back(), sessions_in_flight)) {
             for (const auto id : ids) {
                 const auto& current = *book_.find(id);
                 if (current.is_answered() && (kind_of(current) == session_kind::pre_established) == legs) {
-                    restate(current);
+                    restate(current, [this, id](const std::string& cause) {
+                        log::warning("the dataplane cannot take back {}: {}", book_.find(id)->call_id, cause);
+                        refused_.push_back(id);
+                    });
                 }
             }
             // Both daemons work at once, with a bound on what waits between them.
@@ -119,24 +131,40 @@ awaitable<void> dataplane_link::restate_sessions() {
     sweep.mutable_sweep();
     co_await ask(std::move(sweep));
     for (const auto id : std::exchange(refused_, {})) {
-        book_.end(id, end_reason::dataplane_lost);
+        book_.is_standby() ? book_.forget(id) : book_.end(id, end_reason::dataplane_lost);
     }
 }
 
-void dataplane_link::restate(const session& current) {
+void dataplane_link::restate(const session& current, std::function<void(const std::string&)> on_refusal) {
     auto request = put_request(book_.rules_for(current), false);
     link::encode(book_.usage_of(current.id), *request.mutable_put()->mutable_earlier());
-    send(std::move(request), [this, id = current.id](const link::Reply& reply) {
-        if (!reply.reports().empty()) {
-            book_.note_usage(id, link::decode(reply.reports(0).usage()));
-        } else if (const auto* lost = book_.find(id); lost != nullptr && channel_ && reply.has_failure()) {
-            log::warning("the dataplane cannot take back {}: {}", lost->call_id, reply.failure().message());
-            refused_.push_back(id);
-        }
-        if (on_room_ && (pending_.size() <= sessions_in_flight || !channel_)) {
-            std::exchange(on_room_, nullptr)(true);
-        }
-    });
+    send(std::move(request),
+         [this, id = current.id, on_refusal = std::move(on_refusal)](const link::Reply& reply) {
+             if (!reply.reports().empty()) {
+                 book_.note_usage(id, link::decode(reply.reports(0).usage()));
+             } else if (book_.find(id) != nullptr && channel_ && reply.has_failure()) {
+                 on_refusal(reply.failure().message());
+             }
+             if (on_room_ && (pending_.size() <= sessions_in_flight || !channel_)) {
+                 std::exchange(on_room_, nullptr)(true);
+             }
+         });
+}
+
+void dataplane_link::forget(session_id id) {
+    if (channel_) {
+        link::Request request;
+        request.set_remove(id);
+        send(std::move(request), [](const link::Reply& /*any*/) {});
+    }
+}
+
+awaitable<void> dataplane_link::send_role() {
+    if (channel_) {
+        link::Request request;
+        request.set_stand_by(book_.is_standby());
+        co_await ask(std::move(request));
+    }
 }
 
 void dataplane_link::set_problem(std::string problem) {

@@ -45,6 +45,15 @@ public:
     // Tells the message relay of a session id in an offer.
     void expect(const std::string& token);
 
+    // It is awaited on each connection, before the dataplane is told whether the book is a standby's.
+    // It hears whether the dataplane is one now.
+    void before_rules(std::function<awaitable<void>(bool)> settle) { settle_role_ = std::move(settle); }
+    // Does nothing without a dataplane, which will be told as it connects.
+    awaitable<void> send_role();
+    // For the other node's sessions. Neither waits for its reply.
+    void restate(const session& current, std::function<void(const std::string& cause)> on_refusal);
+    void forget(session_id id);
+
 private:
     using reply_handler = std::function<void(link::Reply)>;
 
@@ -56,7 +65,6 @@ private:
     awaitable<void> keep_connected();
     awaitable<void> connect();
     awaitable<void> restate_sessions();
-    void restate(const session& current);
     awaitable<link::Reply> ask(link::Request request);
     void send(link::Request request, reply_handler on_reply);
     void receive(std::string_view bytes);
@@ -73,6 +81,7 @@ private:
     // While sessions are stated again: those that the dataplane refused, and what sends the next ones.
     std::vector<session_id> refused_;
     std::function<void(bool)> on_room_;
+    std::function<awaitable<void>(bool)> settle_role_;
     std::uint64_t last_request_ = 0;
     std::uint64_t instance_ = 0;
     std::uint64_t last_event_ = 0;

@@ -26,6 +26,10 @@ relay::relay(asio::io_context& loop, config& settings)
       keeper_(loop, settings, book_),
       dataplane_(loop, settings, book_, keeper_),
       turns_(loop) {
+    if (settings.redis) {
+        role_.emplace(loop, settings, book_, keeper_, dataplane_,
+                      std::bind_front(&call_turns::is_taken, &turns_));
+    }
     asio::co_spawn(loop, run_timers(),
                    [](const std::exception_ptr& failure) { std::rethrow_exception(failure); });
 }
@@ -57,6 +61,7 @@ awaitable<std::string> relay::fingerprint_if(bool is_needed) {
 }
 
 awaitable<void> relay::end(session_id id) {
+    book_.require_active();
     if (const session* current = book_.find(id); current != nullptr && current->is_answered()) {
         co_await dataplane_.remove(id);
     }
@@ -84,11 +89,13 @@ awaitable<void> relay::preempt_for(draft& change) {
 }
 
 awaitable<session_view> relay::carry_out(draft& change) {
+    book_.require_active();
     dataplane_.require_ready();
     keeper_.require_working();
     if (change.is_new && change.next.priority == priority_class::emergency) {
         co_await preempt_for(change);
     }
+    book_.require_active();
     book_.secure(change);
     for (const auto& token : change.expected_tokens) {
         dataplane_.expect(token);
@@ -176,6 +183,7 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
             }
             co_return co_await carry_out(change);
         }
+        book_.require_active();
         book_.end(current.id, end_reason::refused);
         co_await keeper_.flush();
     }

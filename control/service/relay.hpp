@@ -9,6 +9,7 @@
 #include "control/service/dataplane_link.hpp"
 #include "control/service/results.hpp"
 #include "control/service/session_keeper.hpp"
+#include "control/standby/node_role.hpp"
 
 namespace mcrelay::control {
 
@@ -42,6 +43,8 @@ public:
     awaitable<relay_state> state();
     // Refuses new sessions, or takes them again.
     awaitable<relay_state> drain(bool drains);
+    // Promotes or demotes the node.
+    awaitable<relay_state> set_active(bool is_active);
     awaitable<reload_report> reload();
     awaitable<rate_report> measure_rates(rate_query query);
 
@@ -75,6 +78,7 @@ private:
     session_keeper keeper_;
     dataplane_link dataplane_;
     call_turns turns_;
+    std::optional<standby::node_role> role_;
 };
 
 }  // namespace mcrelay::control

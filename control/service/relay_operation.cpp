@@ -117,6 +117,20 @@ awaitable<relay_state> relay::drain(bool drains) {
     co_return co_await state();
 }
 
+awaitable<relay_state> relay::set_active(bool is_active) {
+    if (!role_) {
+        fail(error_kind::wrong_state, "this node has no store.redis, so it is always active");
+    }
+    // No call has an empty Call-ID.
+    const auto turn = co_await turns_.take(std::string());
+    if (is_active) {
+        co_await role_->promote();
+    } else {
+        co_await role_->demote();
+    }
+    co_return co_await state();
+}
+
 awaitable<relay_state> relay::state() {
     relay_state now;
     try {
@@ -129,6 +143,8 @@ awaitable<relay_state> relay::state() {
     now.claims = book_.claim_count();
     now.sessions_by_priority = book_.counts_by_priority();
     now.is_draining = book_.is_draining();
+    now.is_standby = book_.is_standby();
+    now.pair = role_ ? std::optional(role_->state()) : std::nullopt;
     now.has_refused_reload = has_refused_reload_;
     now.store_problem = keeper_.problem();
     now.events = book_.events().totals();

@@ -71,6 +71,13 @@ struct rate_report {
     std::vector<std::pair<session_view, session_rate>> busiest;
 };
 
+struct pair_state {
+    // It stood down by itself, and has been neither promoted nor demoted since.
+    bool is_fenced = false;
+    // Why this node and Redis are not in step.
+    std::string problem;
+};
+
 // Everything that status, stats and metrics show.
 struct relay_state {
     // Why the relay is not ready. Only without one is `dataplane` filled in.
@@ -83,6 +90,9 @@ struct relay_state {
     std::size_t claims = 0;
     per_priority<std::uint64_t> sessions_by_priority{};
     bool is_draining = false;
+    bool is_standby = false;
+    // Only with Redis.
+    std::optional<pair_state> pair;
     bool has_refused_reload = false;
     event_totals events;
     milliseconds uptime{};

@@ -78,7 +78,8 @@ void session_keeper::restore() {
     std::size_t count = 0;
     file_.read_sessions([&](std::string_view record) {
         auto [current, usage] = store::decode_session(record);
-        keeps_addresses ? book_.restore(std::move(current), usage) : book_.write_off(current, usage);
+        keeps_addresses ? book_.restore(std::move(current), usage)
+                        : book_.write_off(current, usage, end_reason::dataplane_lost);
         ++count;
     });
     if (count > 0 && !keeps_addresses) {
@@ -113,11 +114,17 @@ void session_keeper::require_working() const {
 }
 
 awaitable<void> session_keeper::flush() {
-    const bool has_more = !changed_.empty() || !events_.empty();
+    const bool has_more = has_news();
     if (problem_.empty() && (has_more || is_writing_)) {
         auto* queue = has_more ? &waiting_for_next_ : &waiting_for_current_;
         co_await when_called_back<bool>([queue](waiter resume) { queue->push_back(std::move(resume)); });
     }
+}
+
+awaitable<void> session_keeper::store_role() {
+    has_new_role_ = true;
+    write_soon();
+    co_await flush();
 }
 
 // After what is ready to run, so that requests which came together are written together.
@@ -131,6 +138,7 @@ void session_keeper::write_soon() {
 }
 
 store::batch session_keeper::collect() {
+    has_new_role_ = false;
     store::batch changes{.events = std::exchange(events_, {}), .mark = mark_};
     for (const auto id : std::exchange(changed_, {})) {
         const session* current = book_.find(id);
@@ -264,7 +272,7 @@ void session_keeper::end_batch(store::batch changes, std::string failure) {
     }
     // Without a store, events go out unstored: a call must still be released at its limit.
     book_.events().publish_until(problem_.empty() ? stored_.last_sequence : mark_.last_sequence);
-    if (!changed_.empty() || !events_.empty()) {
+    if (has_news()) {
         write_soon();
     }
     for (const auto& resume : waiting) {

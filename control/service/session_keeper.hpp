@@ -44,11 +44,17 @@ public:
     [[nodiscard]] const store::bookmark& stored() const { return stored_; }
     void note_dataplane_event(std::uint64_t instance, std::uint64_t sequence);
 
+    // A change to the role is written within a second, or at once by `store_role`.
+    [[nodiscard]] store::pair_mark& role() { return mark_.role; }
+    awaitable<void> store_role();
+    [[nodiscard]] const std::string& layout() const { return mark_.layout; }
+
 private:
     using waiter = std::function<void(bool)>;
 
     void restore();
     void note_event(const logged_event& event);
+    [[nodiscard]] bool has_news() const { return !changed_.empty() || !events_.empty() || has_new_role_; }
     void write_soon();
     store::batch collect();
     void start_batch();
@@ -71,6 +77,7 @@ private:
     std::vector<waiter> waiting_for_current_;
     std::string problem_;
     bool is_due_ = false;
+    bool has_new_role_ = false;
     bool is_writing_ = false;
     boost::asio::steady_timer clock_;
 

@@ -94,6 +94,18 @@ void claim_registry::hold(const claim& wanted, session_id owner) {
     }
 }
 
+void claim_registry::clear_way_for(const claim& wanted, session_id owner) {
+    const auto found = wanted.blind ? holders_.end() : holders_.find(wanted.key);
+    if (found == holders_.end() || found->second.owner == owner) {
+        return;
+    }
+    if (found->second.holds > 0) {
+        fail(error_kind::in_use, "another session here has {} {}", is_port(wanted.key) ? "port" : "GRE key",
+             wanted.key.selector);
+    }
+    forget(wanted.key);
+}
+
 void claim_registry::release(const claim& held, std::optional<instant> used_until) {
     if (held.blind) {
         pool_of(held.key).remove_offer(held.key.selector);

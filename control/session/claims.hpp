@@ -45,6 +45,8 @@ public:
     void hold(const claim& wanted, session_id owner);
     // What packets have used rests before it is picked again, so that stragglers enter no new session.
     void release(const claim& held, std::optional<instant> used_until);
+    // For a claim that another node has granted. It ends the rest, and throws if the claim is held.
+    void clear_way_for(const claim& wanted, session_id owner);
     void wake_rested(instant now);
     void set_rest(milliseconds rest) { rest_ = rest; }
 

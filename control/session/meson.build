@@ -16,6 +16,7 @@ session_library = static_library(
   'session.cpp',
   'session_admission.cpp',
   'session_book.cpp',
+  'session_inheritance.cpp',
   'session_search.cpp',
   'session_view.cpp',
   dependencies: common,

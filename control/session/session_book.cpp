@@ -187,26 +187,14 @@ const session& session_book::commit(draft change) {
         secure(change);
     }
     change.place.reset();
-    on_change_(id);
+    tell_of_change(id);
     return enter(std::move(change.next), change.is_new);
 }
 
-void session_book::restore(session stored, const session_usage& usage) {
-    const auto renew = [expiry = after(now(), settings_.timeouts.offer_ms)](boxed<offer>& made) {
-        if (made) {
-            made->expires = expiry;
-        }
-    };
-    renew(stored.open_offer);
-    for (auto& fork : stored.dialogs) {
-        renew(fork.last_offer);
+void session_book::tell_of_change(session_id id) const {
+    for (const auto& listener : listeners_) {
+        listener(id);
     }
-    last_id_ = std::max(last_id_, stored.id);
-    note_usage(enter(std::move(stored), true).id, usage);
-}
-
-void session_book::write_off(const session& stored, const session_usage& usage) {
-    log_end(stored, usage, end_reason::dataplane_lost, {});
 }
 
 const session& session_book::enter(session next, bool is_new) {
@@ -274,7 +262,7 @@ void session_book::note(const session_event& event) {
         return;
     }
     if (current != nullptr && is_about_a_limit(event.type)) {
-        on_change_(event.id);
+        tell_of_change(event.id);
     }
     logged_event entry{.type = event.type,
                        .limit = event.limit,
@@ -294,19 +282,22 @@ void session_book::log(logged_event event, const session* current) {
     events_.append(std::move(event));
 }
 
-void session_book::end(session_id id, end_reason reason, std::vector<member_report> members) {
+session_book::record session_book::take_out(session_id id) {
     const auto found = records_.find(id);
-    if (found == records_.end()) {
-        return;
-    }
-    const auto& [current, usage] = found->second;
+    const auto& current = found->second.current;
     tally(found->second, -1);
     release_claims(current);
     const auto [first, last] = by_call_.equal_range(hash_of(current.call_id));
     by_call_.erase(std::find_if(first, last, [id](const auto& each) { return each.second->id == id; }));
-    const auto gone = records_.extract(found);
-    log_end(gone.mapped().current, gone.mapped().usage,
-            preempted_.erase(id) > 0 ? end_reason::preempted : reason, std::move(members));
+    return std::move(records_.extract(found).mapped());
+}
+
+void session_book::end(session_id id, end_reason reason, std::vector<member_report> members) {
+    if (records_.contains(id)) {
+        const auto gone = take_out(id);
+        log_end(gone.current, gone.usage, preempted_.erase(id) > 0 ? end_reason::preempted : reason,
+                std::move(members));
+    }
 }
 
 void session_book::log_end(const session& current, const session_usage& usage, end_reason reason,
@@ -316,7 +307,7 @@ void session_book::log_end(const session& current, const session_usage& usage, e
     usage_record.reason = reason;
     usage_record.offer_pending = false;
     usage_record.members = std::move(members);
-    on_change_(current.id);
+    tell_of_change(current.id);
     log({.subject = std::move(usage_record)}, &current);
 }
 
@@ -326,6 +317,10 @@ void session_book::run_timers(const std::function<bool(const std::string& call_i
     for (; !offer_timers_.empty() && offer_timers_.top().first <= time; offer_timers_.pop()) {
         const auto* current = find(offer_timers_.top().second);
         if (current == nullptr || !current->has_pending_offer()) {
+            continue;
+        }
+        if (is_standby_) {
+            offer_timers_.emplace(time + std::chrono::seconds(1), current->id);
             continue;
         }
         if (is_busy(current->call_id)) {

@@ -54,9 +54,20 @@ public:
 
     // For a stored session. The second ends one that cannot go on, with a usage record.
     void restore(session stored, const session_usage& usage);
-    void write_off(const session& stored, const session_usage& usage);
+    void write_off(const session& stored, const session_usage& usage, end_reason reason);
     // It hears of each session that is committed or ends.
-    void on_change(std::function<void(session_id)> listener) { on_change_ = std::move(listener); }
+    void on_change(std::function<void(session_id)> listener) { listeners_.push_back(std::move(listener)); }
+
+    // A standby takes no request that changes a session, and its offers do not expire.
+    void stand_by() { is_standby_ = true; }
+    // The sessions that it makes from now on have higher ids than that.
+    void take_over(session_id above);
+    [[nodiscard]] bool is_standby() const { return is_standby_; }
+    void require_active() const;
+    // For the other node's sessions. The first throws, and changes nothing, if another session here has
+    // one of its keys or ports. The second leaves the usage record to that node.
+    const session& adopt(session theirs, const session_usage& usage);
+    void forget(session_id id);
 
     // The session that must end before this draft has room, if pre-emption is on and allows one.
     [[nodiscard]] const session* choose_victim(
@@ -98,6 +109,7 @@ public:
     }
     [[nodiscard]] const session_usage& usage_of(session_id id) const { return records_.at(id).usage; }
     [[nodiscard]] std::size_t size() const { return records_.size(); }
+    [[nodiscard]] session_id newest_id() const { return records_.empty() ? 0 : records_.rbegin()->first; }
     [[nodiscard]] std::size_t claim_count() const { return claims_.size(); }
     [[nodiscard]] const session_counts& counts() const { return counts_; }
     [[nodiscard]] const per_priority<std::uint64_t>& counts_by_priority() const {
@@ -117,6 +129,9 @@ private:
 
     [[nodiscard]] const session* negotiating(const session_ref& ref) const;
     const session& enter(session next, bool is_new);
+    void renew_offers(session& stored) const;
+    record take_out(session_id id);
+    void tell_of_change(session_id id) const;
     void log_end(const session& current, const session_usage& usage, end_reason reason,
                  std::vector<member_report> members);
     [[nodiscard]] std::size_t places_taken() const {
@@ -147,7 +162,8 @@ private:
     bool is_draining_ = false;
     // Each draft that has a place shares this.
     std::shared_ptr<const void> places_ = std::make_shared<char>();
-    std::function<void(session_id)> on_change_ = [](session_id /*changed*/) {};
+    bool is_standby_ = false;
+    std::vector<std::function<void(session_id)>> listeners_;
     // From a pre-established session to its communication.
     std::unordered_map<session_id, session_id> attachments_;
 };

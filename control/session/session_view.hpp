@@ -28,8 +28,9 @@ inline constexpr std::array<std::string_view, 7> session_kind_names{
     "none", "tunnel", "msrp_splice", "mixed", "msrp_relay", "group", "pre_established"};
 inline constexpr std::array<std::string_view, 4> limit_kind_names{"volume", "volume_from_caller",
                                                                   "volume_from_callee", "time"};
-inline constexpr std::array<std::string_view, 8> end_reason_names{
-    "deleted", "volume_limit", "time_limit", "idle", "unanswered", "refused", "dataplane_lost", "preempted"};
+inline constexpr std::array<std::string_view, 9> end_reason_names{
+    "deleted", "volume_limit",   "time_limit", "idle",    "unanswered",
+    "refused", "dataplane_lost", "preempted",  "failover"};
 inline constexpr std::array<std::string_view, 3> member_drop_names{"slow", "unreachable", "leg_ended"};
 
 struct media_view {

@@ -24,6 +24,11 @@ constexpr std::array<const char*, database::schema_version> migrations{R"(
     CREATE TABLE usage_records (sequence INTEGER PRIMARY KEY, ended_at INTEGER NOT NULL, record BLOB NOT NULL);
     CREATE TABLE bookmark (id INTEGER PRIMARY KEY CHECK (id = 1), layout TEXT NOT NULL,
         dataplane_instance INTEGER NOT NULL, dataplane_event INTEGER NOT NULL, last_sequence INTEGER NOT NULL);
+)",
+                                                                       R"(
+    CREATE TABLE role (id INTEGER PRIMARY KEY CHECK (id = 1), node INTEGER NOT NULL, term INTEGER NOT NULL,
+        is_active INTEGER NOT NULL, position_term INTEGER NOT NULL, position_serial INTEGER NOT NULL,
+        last_followed INTEGER NOT NULL, last_made INTEGER NOT NULL);
 )"};
 
 using statement = std::unique_ptr<sqlite3_stmt, decltype(&sqlite3_finalize)>;
@@ -173,6 +178,13 @@ std::optional<bookmark> database::read_bookmark() {
                       mark = {std::string(bytes_at(row, 0)), number_at(row, 1), number_at(row, 2),
                               number_at(row, 3)};
                   });
+    if (mark) {
+        state_->query("SELECT * FROM role", [&](sqlite3_stmt* row) {
+            mark->role = {number_at(row, 1),      number_at(row, 2),
+                          number_at(row, 3) != 0, {number_at(row, 4), number_at(row, 5)},
+                          number_at(row, 6),      number_at(row, 7)};
+        });
+    }
     return mark;
 }
 
@@ -233,6 +245,11 @@ void database::write(const batch& changes) {
         if (const auto& mark = changes.mark; mark != file.written_mark) {
             file.run("REPLACE INTO bookmark VALUES (1, ?, ?, ?, ?)", mark.layout, mark.dataplane_instance,
                      mark.dataplane_event, mark.last_sequence);
+        }
+        if (const auto& role = changes.mark.role; role != file.written_mark.value_or(bookmark{}).role) {
+            file.run("REPLACE INTO role VALUES (1, ?, ?, ?, ?, ?, ?, ?)", role.node, role.term,
+                     role.is_active, role.position.term, role.position.serial, role.last_followed,
+                     role.last_made);
         }
         file.run("COMMIT");
         file.written_mark = changes.mark;

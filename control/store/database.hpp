@@ -23,6 +23,31 @@ struct event_row {
     std::string record;
 };
 
+// A place in the changes that a pair's nodes write to Redis.
+struct shared_position {
+    // It rises with each promotion.
+    std::uint64_t term = 0;
+    std::uint64_t serial = 0;
+
+    auto operator<=>(const shared_position&) const = default;
+};
+
+// The node's part in a pair.
+struct pair_mark {
+    // Random, and 0 until the node first has Redis.
+    std::uint64_t node = 0;
+    // Of its own last promotion. The sessions that it made since have higher ids.
+    std::uint64_t term = 0;
+    bool is_active = false;
+    // The last that it read or wrote. It takes nothing older.
+    shared_position position;
+    // The highest session ids that it has had from the other node, and of its own as it stood down.
+    std::uint64_t last_followed = 0;
+    std::uint64_t last_made = 0;
+
+    bool operator==(const pair_mark&) const = default;
+};
+
 // What must change together with the rows.
 struct bookmark {
     // The relay's addresses in their order, since sessions refer to them by number.
@@ -31,6 +56,7 @@ struct bookmark {
     std::uint64_t dataplane_instance = 0;
     std::uint64_t dataplane_event = 0;
     std::uint64_t last_sequence = 0;
+    pair_mark role;
 
     bool operator==(const bookmark&) const = default;
 };
@@ -51,7 +77,7 @@ struct usage_range {
 // The SQLite file in state_dir. One thread at a time may use it. Every error names the file.
 class database {
 public:
-    static constexpr int schema_version = 1;
+    static constexpr int schema_version = 2;
 
     // Refuses a file that is damaged, newer, of another program or in use, and never replaces one.
     explicit database(const std::string& state_dir);

@@ -108,7 +108,7 @@ void take_in(const usage::Member& entry, msrp::member_account& account) {
 }
 
 // `wants_part` hears a part's session, and whether the ledger has that part.
-void take_in_page(ledger& target, std::string_view bytes,
+void take_in_page(ledger& target, std::string_view bytes, bool takes_marks,
                   const std::function<metered_session*(session_id)>& record_of,
                   const std::function<bool(session_id, bool)>& wants_part) {
     usage::Page page;
@@ -120,7 +120,7 @@ void take_in_page(ledger& target, std::string_view bytes,
         if (auto* record = record_of(rest[0])) {
             record->meter.catch_up({.bytes_from = {rest[1], rest[2]},
                                     .packets_from = {rest[3], rest[4]},
-                                    .reached = static_cast<limit_set>(rest[5])});
+                                    .reached = static_cast<limit_set>(takes_marks ? rest[5] : 0)});
         }
     }
     const auto take_parts = [&](const auto& entries, auto& parts) {
@@ -154,17 +154,19 @@ std::optional<usage_page> read_usage_page(const ledger& source, std::uint32_t nu
 
 void fill_from_usage_page(ledger& target, std::string_view bytes) {
     take_in_page(
-        target, bytes,
+        target, bytes, /*takes_marks=*/true,
         [&](session_id id) {
             return target.find_unclaimed(id) == nullptr ? &target.add_unclaimed(id) : nullptr;
         },
         [](session_id /*any*/, bool is_present) { return !is_present; });
 }
 
+// A page may be older than the limit that was raised since.
 void follow_usage_page(ledger& target, std::string_view bytes,
-                       const std::function<metered_session*(session_id)>& record_of) {
-    take_in_page(target, bytes, record_of,
-                 [&](session_id id, bool /*is_present*/) { return record_of(id) != nullptr; });
+                       const std::function<metered_session*(session_id)>& record_of,
+                       const std::function<bool(session_id)>& wants_part) {
+    take_in_page(target, bytes, /*takes_marks=*/false, record_of,
+                 [&](session_id id, bool /*is_present*/) { return wants_part(id); });
 }
 
 }  // namespace mcrelay::dataplane

@@ -24,8 +24,10 @@ std::optional<usage_page> read_usage_page(const ledger& source, std::uint32_t nu
 // Both throw error_kind::invalid_input for a damaged page. The first adds what the ledger lacks.
 void fill_from_usage_page(ledger& target, std::string_view bytes);
 
-// The second updates the sessions that `record_of` finds, and nothing may be counting for those.
+// The second raises the counts of the sessions that `record_of` finds, and leaves their limits' marks alone.
+// It takes the parts for which `wants_part` holds, and nothing may be counting in those.
 void follow_usage_page(ledger& target, std::string_view bytes,
-                       const std::function<metered_session*(session_id)>& record_of);
+                       const std::function<metered_session*(session_id)>& record_of,
+                       const std::function<bool(session_id)>& wants_part);
 
 }  // namespace mcrelay::dataplane

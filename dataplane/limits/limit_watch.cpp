@@ -38,6 +38,21 @@ void limit_watch::resume(const session_usage& heard, instant now) {
     }
 }
 
+void limit_watch::follow(const session_rules& rules, const session_usage& heard, instant now) {
+    meter_->volume.set_limits(rules.limits, warn_percent_);
+    meter_->volume.mark_anew(warn_percent_);
+    resume(heard, now);
+    state_.time_spent_ms = std::max(state_.time_spent_ms, heard.time_ms);
+    set_times(rules);
+}
+
+// Neither idleness nor the grace period of a blocked session is followed, so both begin again.
+void limit_watch::wake(instant now) {
+    state_.last_activity = now;
+    state_.is_blocked = false;
+    meter_->volume.mark_usage(warn_percent_);
+}
+
 void limit_watch::end(end_reason reason, instant now) {
     state_.last_activity = now;
     std::atomic_signal_fence(std::memory_order_release);
@@ -78,11 +93,15 @@ std::optional<end_reason> limit_watch::apply(const session_rules& rules, instant
     if (rules.idle_ms != state_.idle_ms) {
         state_.last_activity = now;
     }
+    set_times(rules);
+    return check(now, events);
+}
+
+void limit_watch::set_times(const session_rules& rules) {
     state_.time_limit_ms = rules.limits.time_ms;
     state_.idle_ms = rules.idle_ms;
     state_.grace_ms = rules.grace_ms;
     meter_->deadline.store(after(state_.started, state_.time_limit_ms), std::memory_order_relaxed);
-    return check(now, events);
 }
 
 std::optional<end_reason> limit_watch::check(instant now, std::vector<session_event>& events) {

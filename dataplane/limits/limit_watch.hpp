@@ -20,6 +20,9 @@ public:
     // For a session from before a restart, or from another node. `heard` is what mcrelayd knows of it, and
     // the limit events that it does not reflect will come again.
     void resume(const session_usage& heard, instant now);
+    // On a standby, which takes the limits without judging them until it wakes.
+    void follow(const session_rules& rules, const session_usage& heard, instant now);
+    void wake(instant now);
     void end(end_reason reason, instant now);
     // Appends the last events of a session that has ended.
     void conclude(std::vector<member_report> members, std::vector<session_event>& events);
@@ -34,6 +37,7 @@ public:
     [[nodiscard]] session_usage usage(instant now) const;
 
 private:
+    void set_times(const session_rules& rules);
     void report(limit_marks marks, instant now, std::vector<session_event>& events);
     [[nodiscard]] limit_marks with_time_marks(limit_marks marks, instant now) const;
     [[nodiscard]] std::uint64_t time_used_ms(instant now) const;

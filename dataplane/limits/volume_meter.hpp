@@ -94,6 +94,8 @@ public:
     // Only one thread may call these.
     change set_limits(const session_limits& limits, unsigned warn_percent);
     void mark_usage(unsigned warn_percent) { revise(0, warn_percent); }
+    // Forgets the marks that the usage itself does not call for.
+    void mark_anew(unsigned warn_percent) { revise(bit_of(limit_kind::time) - 1U, warn_percent); }
 
     // For usage that was counted elsewhere. It only ever raises the counts and adds marks.
     void catch_up(const per_side<byte_count>& bytes_from, limit_set reached);

@@ -44,11 +44,12 @@ enum class close_reason : std::uint8_t {
     tls_failed,
     ice_failed,
     crowded,
+    standby,
 };
-inline constexpr std::array<std::string_view, 9> close_reason_names{
+inline constexpr std::array<std::string_view, 10> close_reason_names{
     "hung_up",  "unbound",    "trickle",    "stalled", "oversized_head",
-    "not_msrp", "tls_failed", "ice_failed", "crowded"};
-static_assert(close_reason_names.size() == static_cast<std::size_t>(close_reason::crowded) + 1);
+    "not_msrp", "tls_failed", "ice_failed", "crowded", "standby"};
+static_assert(close_reason_names.size() == static_cast<std::size_t>(close_reason::standby) + 1);
 
 struct message_counters {
     std::uint64_t connections = 0;
@@ -68,6 +69,7 @@ struct context {
     unsigned warn_percent = 0;
     // Set on each way in.
     instant now{};
+    bool is_standby = false;
     message_counters counters;
     std::vector<session_event> events;
     // The sessions whose meters have crossed a limit.

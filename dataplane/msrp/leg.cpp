@@ -38,8 +38,7 @@ void leg::restate(message_leg_rules rules) {
                         rules.fingerprints != rules_.fingerprints;
     if (is_new || rules.connect_to != rules_.connect_to) {
         may_move_ = true;
-        next_attempt_ = {};
-        eager_until_ = shared_.now + shared_.settings.timeout;
+        be_eager();
     }
     rules_ = std::move(rules);
     is_behind_relay_ = first_uri(rules_.party_path) != rules_.party_path;
@@ -184,6 +183,11 @@ void leg::cut_off(const std::string& message_id) {
 
 bool leg::is_cut_off(std::string_view message_id) const {
     return std::ranges::count(cut_off_, message_id) > 0;
+}
+
+void leg::be_eager() {
+    next_attempt_ = {};
+    eager_until_ = shared_.now + shared_.settings.timeout;
 }
 
 bool leg::take_dial_turn() {

@@ -52,6 +52,8 @@ public:
     void cut_off(const std::string& message_id);
     [[nodiscard]] bool is_cut_off(std::string_view message_id) const;
 
+    // If the relay is the one to connect, it tries for the whole timeout from now.
+    void be_eager();
     // Whether the relay should open a connection now. Each yes puts off the next.
     [[nodiscard]] bool take_dial_turn();
 

@@ -55,6 +55,8 @@ public:
     // Outside a line's room this drops the member. Either way, what waits for it fails.
     void give_up_on(member& lost, member_drop reason);
     void drop_absentees();
+    // After another node has written the accounts.
+    void seat_again(const leg_finder& leg_of);
 
     std::optional<refused> forward(member& sender, const frame_head& head, chunk_piece piece);
     void forward_report(const member& sender, const frame_head& head);

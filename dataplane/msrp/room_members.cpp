@@ -82,10 +82,18 @@ void room::seat(const std::shared_ptr<member>& joined, leg* link) {
     if (kind_ != room_kind::line && !is_back) {
         joined->announce(event_type::member_joined, shared_);
     }
-    if (link == nullptr) {
+    // A standby may get a communication before its legs.
+    if (link == nullptr && !shared_.is_standby) {
         give_up_on(*joined, member_drop::leg_ended);
     } else if (is_connected(joined)) {
         note_connected(*joined);
+    }
+}
+
+void room::seat_again(const leg_finder& leg_of) {
+    for (const auto& each : members_) {
+        unseat(*each);
+        seat(each, leg_of(each->rules));
     }
 }
 

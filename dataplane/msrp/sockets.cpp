@@ -77,13 +77,13 @@ file_descriptor bind_outside_media(const ip_address& local, const config& settin
 
 }  // namespace
 
-file_descriptor listen_at(const ip_endpoint& place) {
+file_descriptor listen_at(const ip_endpoint& place, bool may_be_elsewhere) {
     auto socket = open_socket(place.address, SOCK_STREAM);
     set(socket, SOL_SOCKET, SO_REUSEADDR, 1);
     // Else a forged SYN would bring its victim six answers. The client repeats its own SYN anyway.
     set(socket, IPPROTO_TCP, TCP_SYNCNT, 1);
     // A new IPv6 address is tentative for a moment.
-    set(socket, IPPROTO_IP, IP_FREEBIND, place.address.is_v4() ? 0 : 1);
+    set(socket, IPPROTO_IP, IP_FREEBIND, may_be_elsewhere || !place.address.is_v4() ? 1 : 0);
     if (!bind_to(socket, place) || listen(socket.get(), SOMAXCONN) != 0) {
         fail(error_kind::system, "cannot listen for MSRP on {}: {}; check msrp.port and msrp.addresses",
              place.to_string(), std::strerror(errno));

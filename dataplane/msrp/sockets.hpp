@@ -9,7 +9,7 @@
 namespace mcrelay::dataplane::msrp {
 
 // Throws an error that names the address.
-file_descriptor listen_at(const ip_endpoint& place);
+file_descriptor listen_at(const ip_endpoint& place, bool may_be_elsewhere);
 
 struct accepted_socket {
     file_descriptor socket;

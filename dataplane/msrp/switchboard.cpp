@@ -126,8 +126,31 @@ void switchboard::tend(leg& one) {
     } else if (one.is_stuck()) {
         one.fail_backlog();
     }
-    if (dial_ && one.take_dial_turn()) {
+    if (dial_ && !shared_.is_standby && one.take_dial_turn()) {
         dial_(one);
+    }
+}
+
+void switchboard::stand_by(instant now) {
+    shared_.now = now;
+    shared_.is_standby = true;
+    for (auto& [id, parts] : sessions_) {
+        for (const auto& [leg_id, each] : parts.legs) {
+            each->fail_backlog();
+        }
+    }
+}
+
+void switchboard::take_over(instant now) {
+    shared_.now = now;
+    shared_.is_standby = false;
+    for (auto& [id, parts] : sessions_) {
+        for (const auto& [leg_id, each] : parts.legs) {
+            each->be_eager();
+        }
+        for (auto& [room_id, each] : parts.rooms) {
+            each.seat_again([this](const member_rules& member) { return leg_of(member); });
+        }
     }
 }
 
@@ -135,6 +158,9 @@ void switchboard::check_timeouts(instant now) {
     shared_.now = now;
     directory_.forget_offers(now);
     for (auto& [id, parts] : sessions_) {
+        if (shared_.is_standby) {
+            break;
+        }
         for (const auto& [leg_id, each] : parts.legs) {
             tend(*each);
         }

@@ -27,6 +27,9 @@ public:
     std::vector<member_report> remove(session_id id, instant now);
     [[nodiscard]] std::vector<member_report> report(session_id id) const;
     void check_timeouts(instant now);
+    // A standby has its legs and rooms, but neither connects nor gives up on anyone.
+    void stand_by(instant now);
+    void take_over(instant now);
 
     context& shared() { return shared_; }
     directory& legs() { return directory_; }

@@ -58,7 +58,8 @@ public:
           readiness_(loop, dup(poller_.descriptor())) {
         allow_descriptors(settings.msrp.max_connections);
         for (const auto& address : addresses_of(settings)) {
-            accept(listeners_.emplace_back(loop, listen_at({address, settings.msrp.port}).release()));
+            accept(listeners_.emplace_back(
+                loop, listen_at({address, settings.msrp.port}, settings.redis.has_value()).release()));
         }
         board.dial_with([this](leg& wanted) { dial(wanted); });
         keep_time();
@@ -73,6 +74,12 @@ public:
         is_running_ = true;
         for (const auto& [key, entry] : connections_) {
             entry.wire->finish();
+        }
+    }
+
+    void close_connections() {
+        for (const auto& [key, entry] : connections_) {
+            entry.wire->close(close_reason::standby);
         }
     }
 
@@ -110,7 +117,9 @@ private:
             if (!socket.is_open()) {
                 break;
             }
-            if (make_room()) {
+            if (world_.shared.is_standby) {
+                ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::standby)];
+            } else if (make_room()) {
                 add(std::move(socket), remote, tcp_connection::origin::incoming);
             }
         }
@@ -276,6 +285,10 @@ tcp_server::tcp_server(asio::io_context& loop, const config& settings, switchboa
     : state_(std::make_unique<state>(loop, settings, board)) {}
 
 tcp_server::~tcp_server() = default;
+
+void tcp_server::close_connections() {
+    state_->close_connections();
+}
 
 const tls_identity& tcp_server::identity() const {
     return state_->identity;

@@ -20,6 +20,8 @@ public:
     ~tcp_server();
 
     [[nodiscard]] const tls_identity& identity() const;
+    // For a node that has become a standby.
+    void close_connections();
 
 private:
     class state;

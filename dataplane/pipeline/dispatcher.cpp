@@ -103,6 +103,10 @@ std::size_t dispatcher::transmit(nic& port, std::span<rte_mbuf*> frames) const {
     if (frames.empty()) {
         return 0;
     }
+    if (context_.is_silent) [[unlikely]] {
+        rte_pktmbuf_free_bulk(frames.data(), static_cast<unsigned>(frames.size()));
+        return frames.size();
+    }
     return queue_ < port.queues() ? port.transmit(queue_, frames)
                                   : port.handover(queue_ % port.queues()).push(frames);
 }

@@ -77,6 +77,8 @@ struct mailbox {
     // Rises when waiting packets have a reason to try again.
     alignas(64) std::atomic<std::uint32_t> path_changes{0};
     std::atomic<capture_order> capture;
+    // On a standby no frame passes a port, in either direction.
+    std::atomic<bool> is_silent{false};
     // Set before the order that it belongs to.
     std::atomic<session_id> captured_session{0};
     // Apart from the notices, which a flood must not crowd out.

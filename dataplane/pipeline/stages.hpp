@@ -20,6 +20,7 @@ struct stage_context {
     std::uint16_t workers = 1;
     std::uint16_t next_identifier = 0;
     instant now{};
+    bool is_silent = false;
 
     [[nodiscard]] bool is_alone() const { return workers == 1; }
 };

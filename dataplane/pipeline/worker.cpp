@@ -63,6 +63,13 @@ void worker::run_stages(burst& packets, Tap&& tap) {
 }
 
 void worker::process(burst& packets) {
+    if (context_.is_silent) [[unlikely]] {
+        for (auto& current : packets) {
+            current.result = drop(drop_reason::standby);
+        }
+        dispatcher_.dispatch(packets);
+        dispatcher_.finish(packets);
+    }
     while (!packets.empty()) {
         // This branch is all that capturing costs while it is off.
         if (const auto order = shared_.control.capture.load(std::memory_order_acquire); order.number != 0)
@@ -97,6 +104,7 @@ void worker::run() {
 }
 
 bool worker::poll() {
+    context_.is_silent = shared_.control.is_silent.load(std::memory_order_acquire);
     const auto path_changes = shared_.control.path_changes.load(std::memory_order_acquire);
     if (context_.now >= next_chores_ || path_changes != path_changes_seen_) [[unlikely]] {
         next_chores_ = context_.now + between_chores;

@@ -1,6 +1,7 @@
 #include "dataplane/port/next_hop_table.hpp"
 
 #include <algorithm>
+#include <ranges>
 
 #include "common/log.hpp"
 
@@ -63,12 +64,21 @@ void next_hop_table::resolve(interface_index interface, const ip_address& addres
     const int link = layout_.interfaces[interface].link;
     // Read first: using a static entry would make it dynamic.
     const auto neighbour = kernel_.find_neighbour(link, address);
-    if (!learn(neighbour) || neighbour.state >= neighbour_state::reachable) {
+    if (!learn(neighbour) || !is_resolving_ || neighbour.state >= neighbour_state::reachable) {
         return;
     }
     if (!kernel_.use_neighbour(link, address) && !std::exchange(warned_of_overflow_, true)) {
         log::warning("the kernel's neighbour table is full; raise net.ipv{}.neigh.default.gc_thresh3",
                      address.is_v4() ? 4 : 6);
+    }
+}
+
+// Routers are few. Any further neighbours are resolved by their first packet.
+void next_hop_table::start_resolving() {
+    constexpr std::size_t most_at_once = 256;
+    is_resolving_ = true;
+    for (const auto& [name, hop] : hops_ | std::views::take(most_at_once)) {
+        resolve(name.first, name.second);
     }
 }
 

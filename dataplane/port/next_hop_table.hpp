@@ -50,6 +50,9 @@ public:
 
     void resolve(interface_index interface, const ip_address& address);
     changes follow_kernel();
+    // A standby could not be answered, and each failure would cost a second after it took over.
+    void stop_resolving() { is_resolving_ = false; }
+    void start_resolving();
 
 private:
     friend void intrusive_ptr_release(next_hop* hop);
@@ -62,6 +65,7 @@ private:
     netlink_monitor monitor_;
     std::map<std::pair<interface_index, ip_address>, next_hop*> hops_;
     bool resolved_ = false;
+    bool is_resolving_ = true;
     bool warned_of_overflow_ = false;
 };
 

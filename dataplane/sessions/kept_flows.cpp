@@ -16,12 +16,7 @@ void recall_flows(ledger& kept, const leg_paths& paths, session_id id, std::vect
             is_known ? flow.splice->disown_all() : flow.splice->expect_midstream({});
         }
         for (const side party : both_sides) {
-            auto& leg = flow.legs[party];
-            const auto* latch = kept.latches.find(id, latch_number(flow.id, party));
-            if (latch != nullptr && leg.wanted.latch && latch->signalled == leg.wanted.remote) {
-                paths.set_latch(leg, latch->found);
-                leg.latch_open = latch->epoch != leg.wanted.latch->epoch;
-            }
+            paths.recall_latch(flow.legs[party], kept.latches.find(id, latch_number(flow.id, party)));
         }
     }
 }

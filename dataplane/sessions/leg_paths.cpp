@@ -76,14 +76,31 @@ void leg_paths::set_latch(live_leg& leg, const ip_endpoint& found) const {
     leg.path_mtu = UINT16_MAX;
 }
 
+bool leg_paths::recall_latch(live_leg& leg, const kept_latch* latch) const {
+    if (latch == nullptr || !leg.wanted.latch || latch->signalled != leg.wanted.remote) {
+        return false;
+    }
+    const bool is_open = latch->epoch != leg.wanted.latch->epoch;
+    if (leg.latched == latch->found && leg.latch_open == is_open) {
+        return false;
+    }
+    set_latch(leg, latch->found);
+    leg.latch_open = is_open;
+    return true;
+}
+
 // `change` edits a copy of each leg, and says whether it did.
 template <typename Change>
 void leg_paths::revise(live_session& session, Change change) {
     auto flows = session.flows;
     bool changed = false;
     for (auto& flow : flows) {
-        for (auto& leg : flow.legs) {
-            changed = change(leg) || changed;
+        for (const side party : both_sides) {
+            if constexpr (std::is_invocable_v<Change, live_leg&>) {
+                changed = change(flow.legs[party]) || changed;
+            } else {
+                changed = change(flow.legs[party], latch_number(flow.id, party)) || changed;
+            }
         }
     }
     if (!changed) {
@@ -126,6 +143,12 @@ void leg_paths::note(live_session& session, const icmp_error& report, instant no
         leg.path_mtu = static_cast<std::uint16_t>(mtu);
         path_mtu_expiries_[session.metered->id] = now + path_mtu_lifetime;
         return true;
+    });
+}
+
+void leg_paths::recall_latches(live_session& session, const ledger& kept) {
+    revise(session, [&](live_leg& leg, part_number number) {
+        return recall_latch(leg, kept.latches.find(session.metered->id, number));
     });
 }
 

@@ -21,11 +21,13 @@ public:
     [[nodiscard]] std::vector<live_flow> plan(const std::vector<flow_rules>& wanted,
                                               const std::vector<live_flow>& old_flows) const;
 
-    void set_latch(live_leg& leg, const ip_endpoint& found) const;
+    // Takes where the ledger says that the party was found. True if that changes the leg.
+    bool recall_latch(live_leg& leg, const kept_latch* latch) const;
 
     // Each publishes what it changes. If the rule table refuses, the old rules stay.
     void latch(live_session& session, const latch_candidate& candidate);
     void note(live_session& session, const icmp_error& report, instant now);
+    void recall_latches(live_session& session, const ledger& kept);
     void reroute(live_session& session);
     void forget_path_mtu(live_session& session);
 
@@ -36,6 +38,7 @@ private:
     [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old, bool is_connected) const;
     // True if that changed anything.
     bool find_route(live_leg& leg) const;
+    void set_latch(live_leg& leg, const ip_endpoint& found) const;
     template <typename Change>
     void revise(live_session& session, Change change);
 

@@ -17,6 +17,8 @@
 #include "dataplane/diagnosis/capture_reader.hpp"
 #include "dataplane/diagnosis/leg_faults.hpp"
 #include "dataplane/msrp/tcp_server.hpp"
+#include "dataplane/port/announcer.hpp"
+#include "dataplane/sessions/page_exchange.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -37,6 +39,8 @@ public:
           parts_(parts),
           faults_(parts.shared),
           capture_(parts.shared),
+          pages_(parts.kept, parts.sessions),
+          announcer_(parts.shared.interfaces),
           message_server_(loop, settings, parts.messages),
           listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
           timer_(loop) {
@@ -76,6 +80,7 @@ private:
         parts_.reporter.sample(now);
         faults_.collect_samples();
         capture_.expire(now);
+        announcer_.poll(now);
         more = parts_.saved.poll(now) || more;
         send_events();
         if (more || parts_.grace.is_pending()) {
@@ -116,7 +121,7 @@ private:
         }
         // If the session has ended, its last event must come first.
         const bool about_an_ended_session =
-            request.has_remove() || request.has_sweep() || reply.has_failure();
+            request.has_remove() || request.has_sweep() || request.stand_by() || reply.has_failure();
         if (about_an_ended_session) {
             reply_after_grace(std::move(answer));
             return;
@@ -139,6 +144,7 @@ private:
         case link::Request::kHello:
             greet(request.hello());
             reply.set_instance(instance_);
+            reply.set_is_standby(parts_.sessions.is_standby());
             break;
         case link::Request::kPut:
             put(request.put(), now);
@@ -186,6 +192,15 @@ private:
         case link::Request::kReload:
             reload(reply);
             break;
+        case link::Request::kStandBy:
+            request.stand_by() ? stand_by(now) : take_over(now);
+            break;
+        case link::Request::kReadPages:
+            pages_.read(request.read_pages(), *reply.mutable_pages());
+            break;
+        case link::Request::kFollowPages:
+            pages_.follow(request.follow_pages());
+            break;
         default:
             fail(error_kind::unsupported, "the dataplane is too old for this request; restart it");
         }
@@ -200,6 +215,24 @@ private:
         } else {
             parts_.sessions.update(rules, now);
         }
+    }
+
+    void stand_by(instant now) {
+        announcer_.stop();
+        if (!parts_.sessions.is_standby()) {
+            parts_.sessions.stand_by(now);
+            message_server_.close_connections();
+            log::info("standing by");
+        }
+    }
+
+    void take_over(instant now) {
+        if (parts_.sessions.is_standby()) {
+            parts_.sessions.take_over(now);
+            log::info("forwarding");
+            poll_in(microseconds(0));
+        }
+        announcer_.start(now);
     }
 
     void diagnose(session_id id, instant now, link::Reply& reply) {
@@ -288,6 +321,8 @@ private:
     control_plane parts_;
     leg_faults faults_;
     capture_reader capture_;
+    page_exchange pages_;
+    announcer announcer_;
     msrp::tcp_server message_server_;
     asio::local::stream_protocol::acceptor listener_;
     asio::steady_timer timer_;

@@ -13,6 +13,7 @@ struct control_plane {
     const next_hop_table& hops;
     grace_periods& grace;
     state_reporter& reporter;
+    ledger& kept;
     checkpoint& saved;
     const fast_path& shared;
 };

@@ -51,6 +51,8 @@ struct live_session {
     per_side<bool> gate_closed{};
     // Whether mcrelayd has put it since it last connected.
     bool claimed = true;
+    // Its limits have not been judged since the node was a standby.
+    bool is_dormant = false;
 };
 
 }  // namespace mcrelay::dataplane

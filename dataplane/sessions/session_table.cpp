@@ -44,6 +44,9 @@ void session_table::update(const session_rules& rules, instant now) {
         fail(error_kind::not_found, "the session has ended");
     }
     auto flows = paths_.plan(rules.flows, session->flows);
+    if (is_standby_) {
+        recall_flows(ledger_, paths_, rules.id, flows);
+    }
     publisher_.check(session->metered, flows);
     check_marks_later(rules.id);
     apply(*session, rules, std::move(flows), now);
@@ -64,6 +67,9 @@ void session_table::start(const session_rules& rules, instant now) {
 void session_table::restate(const session_rules& rules, const session_usage& heard, instant now) {
     if (sessions_.contains(rules.id) || ledger_.has_ended(rules.id)) {
         update(rules, now);
+        if (is_standby_) {
+            watch_of(*find(rules.id)).follow(rules, heard, now);
+        }
         return;
     }
     if (const auto* left = ledger_.find_unclaimed(rules.id); left != nullptr && left->watch.has_ended()) {
@@ -76,7 +82,7 @@ void session_table::restate(const session_rules& rules, const session_usage& hea
     recall_flows(ledger_, paths_, rules.id, flows);
     publisher_.check(nullptr, flows);
     auto& session = add(ledger_.claim(rules.id));
-    watch_of(session).resume(heard, now);
+    is_standby_ ? watch_of(session).follow(rules, heard, now) : watch_of(session).resume(heard, now);
     apply(session, rules, std::move(flows), now);
 }
 
@@ -88,7 +94,8 @@ std::vector<live_flow> session_table::plan_new(const session_rules& rules) const
 }
 
 live_session& session_table::add(metered_session& record) {
-    return sessions_.emplace(record.id, live_session{.metered = &record}).first->second;
+    return sessions_.emplace(record.id, live_session{.metered = &record, .is_dormant = is_standby_})
+        .first->second;
 }
 
 void session_table::apply(live_session& session, const session_rules& rules, std::vector<live_flow> flows,
@@ -127,6 +134,12 @@ void session_table::check_marks_later(session_id id) {
 
 void session_table::check_limits(live_session& session, const session_rules* new_rules, instant now) {
     auto watch = watch_of(session);
+    if (is_standby_) {
+        return;
+    }
+    if (std::exchange(session.is_dormant, false)) {
+        watch.wake(now);
+    }
     timers_.erase({watch.next_check(), &session});
     const auto reason =
         new_rules == nullptr ? watch.check(now, events_) : watch.apply(*new_rules, now, events_);
@@ -210,6 +223,7 @@ bool session_table::poll(instant now) {
         handle(limit_crossed{id}, now);
     }
     more = follow_routes() || more;
+    more = wake_some(now) || more;
     std::size_t steps = 0;
     for (; steps < steps_at_once && !timers_.empty() && timers_.begin()->first <= now; ++steps) {
         check_limits(*timers_.begin()->second, nullptr, now);
@@ -231,7 +245,9 @@ void session_table::collect_message_events(instant now) {
         if (const auto* session = find(event.id)) {
             event.usage = watch_of(*session).usage(now);
         }
-        events_.push_back(std::move(event));
+        if (!is_standby_) {
+            events_.push_back(std::move(event));
+        }
     }
 }
 

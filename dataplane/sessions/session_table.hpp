@@ -41,6 +41,14 @@ public:
     void release_claims();
     std::size_t remove_unclaimed(instant now);
 
+    // A standby is silent. It takes rules and usage, but judges no limit and ends no session by itself.
+    void stand_by(instant now);
+    void take_over(instant now);
+    [[nodiscard]] bool is_standby() const { return is_standby_; }
+    // For usage that another node has counted. Null unless the session is live.
+    [[nodiscard]] metered_session* record_to_follow(session_id id);
+    void recall_latches(session_id id);
+
     // Handles the workers' notices, the kernel's changes and the timers. True if work remains.
     bool poll(instant now);
 
@@ -64,6 +72,7 @@ private:
     bool read_notices(instant now);
     void collect_message_events(instant now);
     void handle(const notice& news, instant now);
+    bool wake_some(instant now);
     bool follow_routes();
 
     fast_path shared_;
@@ -83,6 +92,9 @@ private:
     // Sessions are rerouted a few at a time, and this one is next.
     std::optional<session_id> reroute_from_;
     bool routes_changed_ = false;
+    bool is_standby_ = false;
+    // After a takeover packets flow at once, and the sessions are judged a few at a time.
+    std::optional<session_id> wake_from_;
 };
 
 }  // namespace mcrelay::dataplane

@@ -4,6 +4,7 @@ import pytest
 
 from bed import Bed
 from messaging import KERNEL_ADDRESSES, SHORT_TIMEOUT, Scene
+from pairs import Pair
 from parties import Party
 from testbed.relay import CORES
 
@@ -36,6 +37,19 @@ def make_bed():
     """For a test that needs its own configuration."""
     with contextlib.ExitStack() as beds:
         yield lambda **settings: beds.enter_context(running(**settings))
+
+
+@pytest.fixture
+def make_pair():
+    """Two nodes and their Redis. By default the first is active."""
+    def make(start=True, **settings):
+        made = pairs.enter_context(contextlib.closing(Pair(**settings)))
+        if start:
+            made.start()
+        return made
+
+    with contextlib.ExitStack() as pairs:
+        yield make
 
 
 @pytest.fixture

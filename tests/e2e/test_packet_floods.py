@@ -67,7 +67,8 @@ def test_a_flood_ends_no_session_and_takes_no_memory(bed, kind):
     bed.flood(bed.mallory, frames[FLOOD // 5:])
     assert bed.bystanders.work()
     bed.check_books()
-    assert bed.memory() - memory <= 2 * MIB
+    # Memory grows by huge pages of 2 MiB, and any allocation may be the one that needs the next.
+    assert bed.memory() - memory <= 3 * MIB
 
     after = bed.api.GetStats()
     fates = ("host_rate_limit", "host_queue_full") if for_kernel else (reason,)

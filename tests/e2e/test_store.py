@@ -128,7 +128,7 @@ def test_sessions_on_addresses_that_are_gone_end_with_a_record(make_bed):
 @pytest.mark.parametrize(
     "spoil, cause",
     [
-        (lambda bed: stored(bed, "PRAGMA user_version = 2"), "schema version 2"),
+        (lambda bed: stored(bed, "PRAGMA user_version = 3"), "schema version 3"),
         (lambda bed: stored(bed, "PRAGMA application_id = 7"), "is not mcrelay's"),
         (lambda bed: stored(bed, "UPDATE sessions SET record = substr(record, 1, 40)"), "record is damaged"),
         (lambda bed: store_of(bed).write_bytes(b"x" * 8192), "not a database; restore it"),
@@ -161,18 +161,25 @@ def small_disk(tmp_path):
     subprocess.run(["umount", "--lazy", tmp_path], check=True)
 
 
+def fill(bed, disk):
+    """SQLite goes on in the space that its log already has, so a restart first gives that back."""
+    bed.relay.stop("mcrelayd")
+    bed.start_again()
+    with contextlib.suppress(OSError):
+        (disk / "filler").write_bytes(bytes(1 << 20))
+
+
 def test_a_full_disk_refuses_changes_and_loses_nothing(make_bed, small_disk):
     bed = make_bed(state_dir=str(small_disk))
     live, ending = bed.connect(), bed.connect()
-    with contextlib.suppress(OSError):
-        (small_disk / "filler").write_bytes(bytes(1 << 20))
+    fill(bed, small_disk)
 
-    assert "disk is full" in refusal(lambda: live.limit(max_bytes=5000))
-    assert refusal(bed.connect).startswith("UNAVAILABLE: cannot store sessions")
-    assert bed.metrics()["mcrelay_store_up"] == 0 and "disk is full" in bed.api.GetStatus().problem
     with contextlib.closing(Events(bed.api)) as events:
         record = ending.delete()
         assert events.next() == "ended deleted"
+    assert "disk is full" in refusal(lambda: live.limit(max_bytes=5000))
+    assert refusal(bed.connect).startswith("UNAVAILABLE: cannot store sessions")
+    assert bed.metrics()["mcrelay_store_up"] == 0 and "disk is full" in bed.api.GetStatus().problem
     assert live.works()
 
     (small_disk / "filler").unlink()
@@ -184,14 +191,13 @@ def test_a_full_disk_refuses_changes_and_loses_nothing(make_bed, small_disk):
 def test_a_restart_on_a_full_disk_does_not_use_a_sequence_number_twice(make_bed, small_disk):
     bed = make_bed(state_dir=str(small_disk))
     live, ending = bed.connect(), bed.connect()
-    with contextlib.suppress(OSError):
-        (small_disk / "filler").write_bytes(bytes(1 << 20))
-    assert "disk is full" in refusal(bed.connect)
-    assert [session.call_id for session in listed(bed)] == [live.id, ending.id]
+    fill(bed, small_disk)
     with contextlib.closing(Events(bed.api)) as events:
         ending.delete()
         assert events.next() == "ended deleted"
         unstored = events.last.sequence
+    assert "disk is full" in refusal(bed.connect)
+    assert [session.call_id for session in listed(bed)] == [live.id]
 
     bed.relay.stop("mcrelayd", signal.SIGKILL)
     bed.relay.launch("mcrelayd")

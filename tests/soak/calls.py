@@ -9,7 +9,7 @@ from testbed.msrp_peer import MsrpError
 
 from .books import Books
 from .media import KINDS
-from .stage import CALLEE, CALLER, SIDES, Fault, Stage, require
+from .stage import CALLEE, CALLER, SIDES, Fault, Stage, address_of, require
 
 SMALLEST, LARGEST = 20, 1200
 # The relay counts whole milliseconds.
@@ -22,13 +22,19 @@ class Call:
         self.stage, self.books, self.chance, self.name, self.kind = stage, books, chance, name, kind
         self.media = KINDS[kind](stage, lane)
         self.limit: int | None = None
+        self.id = ""
 
     def run(self, lasts_to_the_end: bool) -> None:
         try:
-            with self.media.sockets:
-                self.books.close(self.kind, self._story(lasts_to_the_end), self.media)
+            self.books.close(self.kind, self._story(lasts_to_the_end), self.media)
         except (Fault, MsrpError, OSError) as fault:
-            raise Fault(f"{self.name} ({self.kind}): {fault}") from fault
+            shown = self.stage.relay.try_ctl("show", "--call-id", self.name)
+            sockets = "".join(host.run("ss", "-tino", "src", address_of(side, self.media.lane))
+                              for side, host in enumerate(self.stage.hosts))
+            raise Fault(f"{self.name} ({self.kind}): {fault}\n{(shown.stdout + shown.stderr).decode()}{sockets}"
+                        f"{self.books.records.get(self.id, '')}") from fault
+        finally:
+            self.media.sockets.close()
 
     def _story(self, lasts_to_the_end: bool) -> Any:
         ending = "delete" if lasts_to_the_end else self.chance.choice(

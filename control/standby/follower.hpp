@@ -1,0 +1,66 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <optional>
+#include <set>
+#include <unordered_set>
+
+#include "control/standby/node_parts.hpp"
+
+namespace mcrelay::control::standby {
+
+// Brings the book and the dataplane in step with what the other node has written to Redis.
+class follower {
+public:
+    using busy_test = std::function<bool(const std::string& call_id)>;
+
+    follower(const node_parts& parts, busy_test is_busy) : parts_(parts), is_busy_(std::move(is_busy)) {}
+
+    // Takes a bounded share. True once Redis has nothing more that this node can use.
+    awaitable<bool> read();
+    // What is here may differ from what the log leads to, so the tables must be read.
+    void start_again() { ++starts_; }
+
+    // A promoted node goes on reading until it has all that its predecessor wrote. Meanwhile, the
+    // sessions that it changes itself are its own.
+    void begin_merging();
+    void end_merging(bool stays_active);
+    [[nodiscard]] bool is_merging() const { return own_.has_value(); }
+    void note_change(session_id id);
+
+    // Why it is not in step after a `read` that returned true.
+    [[nodiscard]] const std::string& problem() const { return problem_; }
+    [[nodiscard]] std::uint64_t highest_term() const { return highest_term_; }
+
+private:
+    awaitable<void> read_tables(const shared_state& found);
+    awaitable<void> read_table(shared_store::table wanted);
+    awaitable<void> apply(shared_changes changes);
+    void take(store::session_row row);
+    void adopt(const store::session_row& row);
+    void drop(session_id id);
+    void postpone_refused(session_id id, const std::string& cause);
+    awaitable<void> retry_postponed();
+    void begin_census();
+    void drop_unseen(session_id last_followed_there);
+    [[nodiscard]] bool is_own(session_id id) const { return own_ && own_->contains(id); }
+
+    node_parts parts_;
+    busy_test is_busy_;
+    // They differ until the tables have been read to the end.
+    unsigned starts_ = 1;
+    unsigned starts_done_ = 0;
+    // While every session is coming, those that have not yet.
+    std::optional<std::unordered_set<session_id>> unseen_;
+    // Records that did not fit, usually because the session that gives way to them comes later.
+    std::map<session_id, std::string> postponed_;
+    std::string last_refusal_;
+    instant next_retry_;
+    std::optional<std::set<session_id>> own_;
+    bool is_applying_ = false;
+    std::string problem_;
+    std::uint64_t highest_term_ = 0;
+};
+
+}  // namespace mcrelay::control::standby
