@@ -60,6 +60,34 @@ groups:
         annotations:
           summary: "The MSRP certificate of {{ $labels.instance }} has less than 14 days left."
 
+  # Only nodes with store.redis count. Where there are several pairs, each target needs the label "pair".
+  - name: mcrelay-standby
+    rules:
+      - alert: McrelayNoActiveNode
+        expr: min by (pair) (mcrelay_standby and mcrelay_redis_in_step) == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Every node of the pair {{ $labels.pair }} that answers is a standby."
+      - alert: McrelayTwoActiveNodes
+        expr: count by (pair) (mcrelay_standby == 0 and mcrelay_redis_in_step) > 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Both nodes of the pair {{ $labels.pair }} are active."
+      - alert: McrelayRedisBehind
+        expr: mcrelay_redis_in_step == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is not in step with Redis, so a takeover would lose sessions or usage."
+      - alert: McrelayFenced
+        expr: mcrelay_redis_fenced == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} stood down by itself."
+
   - name: mcrelay-capacity
     rules:
       - alert: McrelayNearlyFull
@@ -106,14 +134,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} drops packets as {{ $labels.reason }}."
-      # Only offers and answers count, since probes and pings would dilute the share. A drain refuses on purpose.
+      # Only offers and answers count, since probes and pings would dilute the share.
+      # A drain and a standby refuse on purpose.
       - alert: McrelayRequestsFailing
         expr: >
           sum without (method, status) (rate(mcrelay_api_requests_total{
             method=~"Offer|Answer|ng.offer|ng.answer", status=~"resource_exhausted|unavailable|internal"}[5m]))
           / sum without (method, status) (rate(mcrelay_api_requests_total{
             method=~"Offer|Answer|ng.offer|ng.answer"}[5m])) > 0.01
-          unless mcrelay_draining == 1
+          unless (mcrelay_draining == 1 or mcrelay_standby == 1)
         for: 5m
         labels: {severity: critical}
         annotations:

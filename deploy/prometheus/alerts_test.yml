@@ -217,6 +217,9 @@ tests:
       - series: 'mcrelay_api_requests_total{instance="draining", method="Offer", status="resource_exhausted"}'
         values: 0+90x15
       - {series: 'mcrelay_draining{instance="draining"}', values: 1x15}
+      - series: 'mcrelay_api_requests_total{instance="standby", method="Offer", status="unavailable"}'
+        values: 0+90x15
+      - {series: 'mcrelay_standby{instance="standby"}', values: 1x15}
       - series: 'mcrelay_api_requests_total{instance="misused", method="Offer", status="invalid_argument"}'
         values: 0+90x15
     alert_rule_test:
@@ -275,3 +278,65 @@ tests:
         exp_alerts:
           - exp_labels: {instance: bad, reason: dataplane_lost, severity: warning}
             exp_annotations: {summary: "bad lost sessions in a restart of its dataplane."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcrelay_standby{instance="a1", pair="bad"}', values: 0 stale}
+      - {series: 'mcrelay_redis_in_step{instance="a1", pair="bad"}', values: 1 stale}
+      - {series: 'mcrelay_standby{instance="a2", pair="bad"}', values: 1x3}
+      - {series: 'mcrelay_redis_in_step{instance="a2", pair="bad"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="b1", pair="good"}', values: 0 1 1}
+      - {series: 'mcrelay_redis_in_step{instance="b1", pair="good"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="b2", pair="good"}', values: 1 1 0}
+      - {series: 'mcrelay_redis_in_step{instance="b2", pair="good"}', values: 1x3}
+    alert_rule_test:
+      - {alertname: McrelayNoActiveNode, eval_time: 1m}
+      - alertname: McrelayNoActiveNode
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {pair: bad, severity: critical}
+            exp_annotations: {summary: "Every node of the pair bad that answers is a standby."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcrelay_standby{instance="a1", pair="bad"}', values: 0x3}
+      - {series: 'mcrelay_redis_in_step{instance="a1", pair="bad"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="a2", pair="bad"}', values: 1 0 0}
+      - {series: 'mcrelay_redis_in_step{instance="a2", pair="bad"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="b1", pair="good"}', values: 0x3}
+      - {series: 'mcrelay_redis_in_step{instance="b1", pair="good"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="b2", pair="good"}', values: 1x3}
+      - {series: 'mcrelay_redis_in_step{instance="b2", pair="good"}', values: 1x3}
+      - {series: 'mcrelay_standby{instance="alone1"}', values: 0x3}
+      - {series: 'mcrelay_standby{instance="alone2"}', values: 0x3}
+    alert_rule_test:
+      - {alertname: McrelayTwoActiveNodes, eval_time: 1m}
+      - alertname: McrelayTwoActiveNodes
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {pair: bad, severity: critical}
+            exp_annotations: {summary: "Both nodes of the pair bad are active."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcrelay_redis_in_step{instance="bad"}', values: 1 0 0}
+      - {series: 'mcrelay_redis_in_step{instance="reconnected"}', values: 1 0 1}
+    alert_rule_test:
+      - {alertname: McrelayRedisBehind, eval_time: 1m}
+      - alertname: McrelayRedisBehind
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations: {summary: "bad is not in step with Redis, so a takeover would lose sessions or usage."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcrelay_redis_fenced{instance="bad"}', values: 0 1 1}
+      - {series: 'mcrelay_redis_fenced{instance="demoted"}', values: 0 1 0}
+    alert_rule_test:
+      - {alertname: McrelayFenced, eval_time: 1m}
+      - alertname: McrelayFenced
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations: {summary: "bad stood down by itself."}

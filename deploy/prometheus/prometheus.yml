@@ -10,3 +10,5 @@ scrape_configs:
   - job_name: mcrelay
     static_configs:
       - targets: ["127.0.0.1:9464"]
+        # With store.redis, both nodes of a pair get the same name here, and no other node does.
+        labels: {pair: first}

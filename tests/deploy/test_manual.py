@@ -72,8 +72,9 @@ def test_writing_out_the_documented_defaults_changes_nothing(relay: Relay) -> No
         is_plain = re.fullmatch(r"\d+|true|false|\[.*\]", value)
         return f"{key} = {value}\n" if is_plain else f'{key} = "{value}"\n'
 
-    of_this_machine = ("run_dir", "state_dir", "dataplane.cores")
-    defaults = {key: value for key, value in keys_in_the_manual() if value and key not in of_this_machine}
+    # The test's relay has folders and cores of its own, and no Redis.
+    left_out = ("run_dir", "state_dir", "dataplane.cores", "store.redis_prefix")
+    defaults = {key: value for key, value in keys_in_the_manual() if value and key not in left_out}
     of_interface = "".join(as_toml(key.removeprefix("interface."), defaults.pop(key))
                            for key in list(defaults) if key.startswith("interface."))
     others = "".join(itertools.starmap(as_toml, defaults.items()))

@@ -6,6 +6,7 @@ import json
 import re
 import socket
 import subprocess
+import urllib.parse
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ import pytest
 
 from testbed import bodies, ng
 from testbed.network import Network
+from testbed.pair import REDIS_PASSWORD, Redis
 from testbed.relay import ROOT, Relay
 from testbed.waiting import wait_for
 
@@ -39,6 +41,7 @@ class Site(NamedTuple):
     plug: str
     server: prometheus.Prometheus
     tunnel: Tunnel
+    redis: Redis
 
     def scrape(self) -> str:
         return fetch(self.relay.host, f"http://{INSTANCE}/metrics").decode()
@@ -75,11 +78,13 @@ def site(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Site]:
         bob = Client(network.add_host("bob"), "192.0.2.20")
         for client in (alice, bob):
             network.plug(client.host, "eth0", (f"{client.address}/24",))
-        relay = cleanup.enter_context(Relay(host, SETTINGS))
+        redis = cleanup.enter_context(contextlib.closing(Redis(network)))
+        store = {"redis": f"unix://:{urllib.parse.quote(REDIS_PASSWORD, safe='')}@{redis.socket}"}
+        relay = cleanup.enter_context(Relay(host, {**SETTINGS, "store": store}))
         make_each_kind_of_request(relay)
         tunnel = Tunnel(relay.ctl, "c1", alice, bob)
         server = cleanup.enter_context(prometheus.running(host, tmp_path_factory.mktemp("prometheus")))
-        yield Site(network, relay, plug, server, tunnel)
+        yield Site(network, relay, plug, server, tunnel, redis)
 
 
 def promtool(*words: str, given: str = "") -> str:
@@ -129,6 +134,7 @@ def test_the_manual_has_each_metric_with_its_labels(site: Site) -> None:
         served[family.split()[0]] = set(re.findall(r'(\w+)="', family)) - {"le"}
     rows = rows_of(page("monitoring", "Metrics"))
     assert {name.strip("`"): set(code_in(labels)) for name, labels, _ in rows} == served
+    assert all(name.startswith("mcrelay_") for name in served)
 
 
 def test_a_misspelt_name_is_found(site: Site) -> None:
@@ -193,20 +199,26 @@ def test_real_faults_raise_their_alerts(site: Site) -> None:
     def raised(*names: str) -> None:
         wait_for(lambda: site.server.alerts() == {f"Mcrelay{name}" for name in names}, f"the alerts {names}")
 
+    site.relay.ctl("demote")
+    raised("NoActiveNode")
+    site.relay.ctl("promote")
+    raised()
+
+    site.redis.kill()
     site.network.switch.ip(f"link set {site.plug} down")
     site.relay.ctl("drain")
     good = site.relay.config.read_text()
     site.relay.config.write_text("misspelt = 1\n" + good)
     assert site.relay.try_ctl("reload").returncode == 1
-    raised("LinkDown", "LeftDraining", "ReloadRefused")
+    raised("RedisBehind", "LinkDown", "LeftDraining", "ReloadRefused")
 
     site.relay.config.write_text(good)
     site.relay.ctl("reload")
     site.relay.ctl("drain", "--cancel")
     site.relay.stop("mcrelay-dataplane")
-    raised("DataplaneDown")
+    raised("RedisBehind", "DataplaneDown")
     assert not try_offer(site.relay)
-    raised("DataplaneDown", "RequestsFailing")
+    raised("RedisBehind", "DataplaneDown", "RequestsFailing")
 
     site.relay.stop("mcrelayd")
     wait_for(lambda: "McrelayDown" in site.server.alerts(), "McrelayDown")

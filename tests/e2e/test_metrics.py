@@ -1,8 +1,6 @@
-import re
 import socket
 
 from testbed.bodies import msrp_line, sdp
-from testbed.relay import ROOT
 from testbed.waiting import wait_for
 
 
@@ -44,17 +42,6 @@ def test_a_worker_that_polls_in_vain_has_no_load(make_bed):
 
     assert wait_for(load, "a second with traffic in it") < 0.5
     wait_for(lambda: load() == 0, "a second without")
-
-
-def test_every_metric_and_drop_reason_is_documented(bed):
-    manual = (ROOT / "docs/monitoring.md").read_text()
-    families = re.findall(r"^# TYPE (\S+) (\S+)", bed.scrape(), re.MULTILINE)
-    assert all(
-        name.startswith("mcrelay_") and name.endswith("_total") == (kind == "counter")
-        for name, kind in families
-    )
-    documented = set(re.findall(r"^\| `(\w+)", manual, re.MULTILINE))
-    assert documented == {name for name, _ in families} | set(bed.api.GetStats().drops)
 
 
 def test_a_silent_or_broken_client_does_not_hold_up_a_scrape(bed):
