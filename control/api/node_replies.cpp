@@ -94,6 +94,7 @@ void reply_encoder::encode(const relay_state& state, v1::Status& message) const 
         message.mutable_redis()->set_in_step(state.pair->problem.empty());
         message.mutable_redis()->set_problem(printable(state.pair->problem));
         message.mutable_redis()->set_fenced(state.pair->is_fenced);
+        message.mutable_redis()->set_other_is_active(state.pair->is_other_active);
     }
     message.set_version(MCRELAY_VERSION);
     message.set_uptime_ms(static_cast<std::uint64_t>(state.uptime.count()));

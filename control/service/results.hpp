@@ -74,6 +74,7 @@ struct rate_report {
 struct pair_state {
     // It stood down by itself, and has been neither promoted nor demoted since.
     bool is_fenced = false;
+    bool is_other_active = false;
     // Why this node and Redis are not in step.
     std::string problem;
 };

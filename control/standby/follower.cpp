@@ -15,6 +15,10 @@ awaitable<bool> follower::read() {
     const auto& found = news.state;
     highest_term_ = std::max(highest_term_, found.held_by.term);
     problem_.clear();
+    if (std::exchange(last_head_, found.head) != found.head && found.writer != role.node &&
+        found.writer != 0) {
+        heard_at_ = monotonic_clock::now();
+    }
     if (found.head < role.position && found.writer != role.node) {
         problem_ = "it has less than this node, which waits for an active node to write again";
     } else if (found.writer != 0 && !parts_.keeper.layout().starts_with(found.layout)) {

@@ -32,6 +32,8 @@ public:
     // Why it is not in step after a `read` that returned true.
     [[nodiscard]] const std::string& problem() const { return problem_; }
     [[nodiscard]] std::uint64_t highest_term() const { return highest_term_; }
+    // When Redis last showed a new write of the other node.
+    [[nodiscard]] instant heard_at() const { return heard_at_; }
 
 private:
     awaitable<void> read_tables(const shared_state& found);
@@ -61,6 +63,8 @@ private:
     bool is_applying_ = false;
     std::string problem_;
     std::uint64_t highest_term_ = 0;
+    shared_position last_head_;
+    instant heard_at_;
 };
 
 }  // namespace mcrelay::control::standby

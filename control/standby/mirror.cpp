@@ -105,6 +105,7 @@ awaitable<void> mirror::write(const shared_state& found) {
     attempted_ = changes.position;
     awaits_reply_ = true;
     was_first_or_last_ = changes.begins;
+    const auto earlier_reading = usage_read_at_;
     co_await read_usage(changes);
     collect_sessions(changes);
     was_first_or_last_ = changes.begins || changes.completes;
@@ -112,8 +113,9 @@ awaitable<void> mirror::write(const shared_state& found) {
     after.is_whole = changes.completes || (found.is_whole && !changes.begins);
     after.last_followed = role.last_followed;
     after.layout = parts_.keeper.layout();
-    const bool has_news =
-        changes.begins || changes.completes || !changes.sessions.empty() || !changes.pages.empty();
+    // Each reading is written even if nothing has changed, which shows the standby that this node lives.
+    const bool has_news = usage_read_at_ != earlier_reading || changes.completes ||
+                          !changes.sessions.empty() || !changes.pages.empty();
     const bool leaves_nothing = changed_.empty() && !copied_until_ && !next_page_;
     if (has_news) {
         const bool is_written = co_await parts_.redis.append(std::move(changes), after);

@@ -217,8 +217,10 @@ void node_role::set_problem(std::string problem) {
 
 pair_state node_role::state() const {
     const auto until = role_.is_active ? mirror_.written_until() : read_at_;
-    const bool lags = monotonic_clock::now() - until > longest_lag;
+    const auto now = monotonic_clock::now();
+    const bool lags = now - until > longest_lag;
     return {.is_fenced = is_fenced_,
+            .is_other_active = !role_.is_active && now - follower_.heard_at() <= longest_lag,
             .problem = !problem_.empty() ? problem_
                        : lags            ? "it is over a second behind"
                                          : ""};

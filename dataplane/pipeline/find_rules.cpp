@@ -6,13 +6,16 @@ namespace mcrelay::dataplane {
 namespace {
 
 [[gnu::noinline]] verdict search(packet& current, const rule_table& rules) {
+    // Read first, or a rule that came in between would be taken for one that has ended.
+    const bool is_complete = rules.is_complete();
     current.match = rules.find_for_packet(current.key);
     if (current.match != nullptr) {
         return proceed;
     }
     // The kernel resets what is left of an ended splice. A SYN may only be ahead of its answer, and
     // comes again if it meets silence.
-    const bool kernel_resets = current.key.carrier == transport::tcp && current.via == entrance::wire &&
+    const bool kernel_resets = is_complete && current.key.carrier == transport::tcp &&
+                               current.via == entrance::wire &&
                                (current.transport_header[tcp::flags] & (tcp::syn | tcp::rst)) == 0;
     return kernel_resets ? to_host : drop(drop_reason::no_session);
 }

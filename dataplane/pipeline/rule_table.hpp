@@ -43,6 +43,10 @@ public:
     void erase(const flow_key& key);
     [[nodiscard]] std::size_t room() const { return room_; }
 
+    // It is not after a restart, until mcrelayd has stated every session again.
+    void set_complete(bool is_complete) { is_complete_ = is_complete; }
+    [[nodiscard]] bool is_complete() const { return is_complete_; }
+
 private:
     static constexpr std::size_t slots_in_bucket = 8;
     using entry = std::atomic<table_pointer<const rule>>;
@@ -76,6 +80,7 @@ private:
     std::size_t bucket_count_;
     bucket* buckets_;
     std::size_t room_;
+    std::atomic<bool> is_complete_{true};
 };
 
 }  // namespace mcrelay::dataplane

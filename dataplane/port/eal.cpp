@@ -45,7 +45,7 @@ std::string lcore_map(const std::vector<unsigned>& worker_cores) {
     }
     // Buffers and tables come from the node that this thread runs on, and the workers are their users.
     const auto is_far = [&](unsigned core) {
-        return numa_node_of(core) != numa_node_of(worker_cores.front());
+        return !worker_cores.empty() && numa_node_of(core) != numa_node_of(worker_cores.front());
     };
     if (!std::ranges::all_of(spare, is_far)) {
         std::erase_if(spare, is_far);

@@ -27,6 +27,7 @@ session_table::session_table(const config& settings, const fast_path& shared, ne
       publisher_(shared, memory, kept),
       paths_(shared.interfaces.layout, hops, publisher_) {
     messages_.legs().expect_anything(true);
+    shared_.rules.set_complete(false);
 }
 
 live_session* session_table::find(session_id id) {
@@ -214,6 +215,7 @@ std::size_t session_table::remove_unclaimed(instant now) {
     }
     ledger_.drop_unclaimed([this](session_id id) { return sessions_.contains(id); });
     messages_.legs().expect_anything(false);
+    shared_.rules.set_complete(true);
     return before - sessions_.size();
 }
 

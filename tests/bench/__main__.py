@@ -8,6 +8,7 @@ import sys
 from . import chart
 from .first_message import first_message
 from .message_parts import files, messages, mixed
+from .outages import failover, recovery
 from .parts import Bench, churn, formats, idle, latency, lossless, pipeline, rates, scale, sizes, veth
 from .rig import GENERATOR_CORE, PEER_CORE, huge_pages
 from .signalling_rate import signalling
@@ -15,7 +16,7 @@ from .signalling_rate import signalling
 PARTS = {
     part.__name__.replace("_", "-"): part
     for part in (rates, formats, sizes, churn, scale, idle, latency, lossless, veth, pipeline,
-                 messages, files, mixed, first_message, signalling)
+                 messages, files, mixed, first_message, signalling, recovery, failover)
 }
 
 

@@ -47,7 +47,7 @@ class Node:
 
     def records(self):
         records = map(json.loads, self.relay.ctl("--json", "usage").splitlines())
-        return [(each["call_id"], each["end_reason"]) for each in records]
+        return [(each["session"]["call_id"], each["session"]["end_reason"]) for each in records]
 
     def wait_until_in_step(self):
         wait_for(lambda: self.status().redis.in_step, "a node to be in step with Redis")

@@ -142,3 +142,18 @@ def test_a_partition_heals_with_one_active_node_and_the_newer_state(pair):
     assert set(active.sessions()) == {lasting.id, new.id}
     wait_until_settled(pair)
     assert lasting.works() and new.works()
+
+
+def test_nodes_that_hear_redis_but_not_each_other_do_not_take_turns(pair):
+    call = pair.connect()
+    old, new = wait_until_settled(pair)
+    pair.network.switch.ip(*(f"link set {node.cable} type bridge_slave isolated on" for node in pair.nodes))
+    wait_for(lambda: old.vrrp.log().count("Entering MASTER") == 2, "the old master's next try", seconds=30)
+    failures = old.vrrp.log().count("Entering FAULT")
+    wait_for(lambda: old.vrrp.log().count("Entering FAULT") > failures, "that try to fail")
+    assert old.status().standby and not new.status().standby and "another node" not in new.relay.log("mcrelayd")
+
+    new.vrrp.kill()
+    new.die()
+    wait_for(lambda: not old.status().standby, "the old master to take over")
+    assert call.works()

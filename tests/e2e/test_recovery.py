@@ -110,6 +110,23 @@ def test_a_spliced_connection_goes_on_and_is_charged_for_each_byte_once(make_bed
         assert (made.call.show().from_caller.bytes, made.call.show().from_callee.bytes) == (300_000, 70_001)
 
 
+def test_a_segment_that_comes_before_its_rule_is_back_brings_no_reset(make_bed):
+    bed = make_bed()
+    with contextlib.ExitStack() as sockets:
+        hosts = add_hosts(bed)
+        client, server = Splice(bed, hosts, sockets).connect()
+        for daemon in DAEMONS:
+            bed.relay.stop(daemon, signal.SIGKILL)
+        bed.relay.launch(DATAPLANE)
+        wait_for(lambda: bed.relay.log(DATAPLANE).count("ready on") == 2, "the dataplane")
+        client.sendall(b"early")
+        # The echo follows the segment through the same queues.
+        hosts["carol"].run("ping", "-c1", "-W10", "192.0.2.1")
+        bed.start_again()
+        assert read(server, 5) == b"early"
+        transfer(client, server, 1000)
+
+
 def test_a_crash_in_the_middle_of_a_spliced_transfer_loses_no_byte(make_bed):
     bed = make_bed()
     data = os.urandom(20_000_000)

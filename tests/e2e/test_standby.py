@@ -97,7 +97,7 @@ def test_a_spliced_connection_goes_on(make_pair, take_over):
         assert (made.call.show().from_caller.bytes, made.call.show().from_callee.bytes) == (300_000, 70_001)
 
 
-@every_takeover
+@pytest.mark.parametrize("take_over", (fail_over, switch_over, fail_over_to_a_late_standby))
 def test_message_clients_bind_again_and_members_keep_their_usage(make_pair, take_over):
     pair = make_pair()
     with contextlib.closing(Scene(pair)) as scene:
@@ -112,6 +112,7 @@ def test_message_clients_bind_again_and_members_keep_their_usage(make_pair, take
         def members_on(node):
             return [usage(each) for each in node.api.GetSession(session=group.call.name).members]
 
+        pair.wait_until_alike()
         wait_for(lambda: members_on(pair.first) == members_on(pair.second), "the members' usage")
         take_over(pair)
 
@@ -121,6 +122,10 @@ def test_message_clients_bind_again_and_members_keep_their_usage(make_pair, take
         assert reaches(dave, [carol], bytes(3)) and talk(*(leg.client.join() for leg in legs))
         settle(carol)
         assert communication.show().used_bytes == 22
+        if take_over is switch_over:
+            pair.second.relay.ctl("demote")
+            pair.promote(pair.first)
+            assert chat.join()[0].send(b"x") == 403 and talk(*(leg.client.join() for leg in legs))
         (record,) = group.call.delete()
         assert [usage(member) for member in record.members] == [(10, 1, 3, 1), (3, 1, 10, 1)]
 

@@ -148,6 +148,19 @@ def test_an_unusable_store_stops_the_start_and_is_left_alone(make_bed, spoil, ca
     call.callee.expect()
 
 
+def test_a_store_of_version_1_is_migrated(bed):
+    live, ended = bed.connect(), bed.connect()
+    record = ended.delete()
+    bed.relay.stop("mcrelayd")
+    stored(bed, "DROP TABLE role")
+    stored(bed, "PRAGMA user_version = 1")
+    bed.start_again()
+    assert live.works() and ended.delete() == record
+    bed.relay.stop("mcrelayd")
+    assert stored(bed, "SELECT count(*) FROM role") == [(0,)]
+    bed.start_again()
+
+
 def test_two_relays_cannot_share_a_state_dir(bed, tmp_path):
     config = tmp_path / "second.toml"
     config.write_text(bed.relay.config.read_text().replace(str(bed.relay.socket.parent), str(tmp_path)))

@@ -278,6 +278,37 @@ TEST(Config, EncodingAndLineEndingsChangeNothing) {
     expect_error("\r\n# caf\xe9\r\n", 2, "save the file as UTF-8");
 }
 
+TEST(Config, ReadsEachFormOfARedisUrl) {
+    const std::vector<std::pair<std::string, redis_config>> cases{
+        {"unix:///run/redis.sock", {.socket = "/run/redis.sock"}},
+        {"unix://:p%2fw@/run/a@b.sock", {.socket = "/run/a@b.sock", .password = "p/w"}},
+        {" REDIS://redis-1.example.org/ ", {.host = "redis-1.example.org"}},
+        {"redis://me:p:w@d@192.0.2.7:7000/3",
+         {.host = "192.0.2.7", .port = 7000, .database = 3, .user = "me", .password = "p:w@d"}},
+        {"redis://me@[2001:db8::7]:7000", {.host = "2001:db8::7", .port = 7000, .user = "me"}},
+    };
+    for (const auto& [url, expected] : cases) {
+        EXPECT_EQ(parse(fmt::format("[store]\nredis = '{}'\n{}", url, interface())).redis, expected) << url;
+    }
+}
+
+TEST(Config, RefusesABadRedisUrlWithoutShowingItsPassword) {
+    const std::vector<std::pair<std::string, std::string>> cases{
+        {"rediss://:secret@a", "TLS"},        {"secret@a:6379", "scheme"},
+        {"redis://:secret@", "host"},         {"redis://:secret/x@a", "host"},
+        {"redis://:secret@[::1", "host"},     {"redis://:secret@a:0", "port"},
+        {"redis://:secret%2@a", "%25"},       {"redis://:secret@a/db", "database"},
+        {"unix://:secret@run/x", "absolute"},
+    };
+    for (const auto& [url, cause] : cases) {
+        const auto text = fmt::format("[store]\nredis = '{}'\n{}", url, interface());
+        expect_error(text, 2, cause);
+        EXPECT_THAT([&] { parse(text); }, ThrowsMessage<error>(testing::Not(HasSubstr("secret"))));
+    }
+    expect_error("[store]\nstandby = true\n" + interface(), 2, "it needs store.redis");
+    expect_error("[store]\nredis = 'redis://:p@a'\nredis_password_file = 'f'\n" + interface(), 3, "only one");
+}
+
 TEST(Config, DeepNestingIsAnErrorAndNoCrash) {
     std::string key = "a";
     for (int depth = 0; depth < 10'000; ++depth) {

@@ -180,7 +180,7 @@ TEST(link, bad_reports_and_events_are_refused) {
             {"address", [](Report& bad) { bad.mutable_members(0)->mutable_remote()->clear_address(); }},
         });
     expect_refusals<Event>(event, {
-                                      {"number", [](Event& bad) { bad.set_type(10); }},
+                                      {"number", [](Event& bad) { bad.set_type(12); }},
                                       {"number", [](Event& bad) { bad.set_limit(4); }},
                                       {"number", [](Event& bad) { bad.set_reason(7); }},
                                       {"usage", [](Event& bad) { bad.mutable_usage()->add_bytes_from(1); }},

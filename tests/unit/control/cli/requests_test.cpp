@@ -59,7 +59,7 @@ TEST(CommandLine, EveryCommandHasExamplesThatParse) {
         const auto help = std::get<help_text>(parse(command.name + " --help")).text;
         EXPECT_THAT(help, HasSubstr("Examples:\n  mcrelayctl " + command.name));
         for (const auto& example : command.examples) {
-            EXPECT_EQ(typed(example.substr(0, example.find_first_of("<|"))).command, command.name);
+            EXPECT_EQ(typed(example.substr(0, example.find_first_of("<>|"))).command, command.name);
         }
     }
 }
