@@ -8,7 +8,9 @@ foreach folder : ['examples', 'grafana', 'kamailio', 'keepalived', 'prometheus']
     install_subdir(folder, install_dir: data_dir, exclude_directories: '__pycache__')
   endif
 endforeach
-install_subdir('../docs', install_dir: get_option('datadir') / 'doc/mcrelay', strip_directory: true)
+doc_dir = get_option('datadir') / 'doc/mcrelay'
+install_data('../README.md', install_dir: doc_dir)
+install_subdir('../docs', install_dir: doc_dir)
 
 completions = get_option('datadir') / 'bash-completion/completions'
 install_data('manual/completion.bash', rename: 'mcrelayctl', install_dir: completions)

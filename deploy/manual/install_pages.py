@@ -55,6 +55,8 @@ def program_page(program: str) -> Iterator[str]:
     yield f"# NAME\n\n{pathlib.Path(program).name} - {summary[0].lower()}{summary[1:].rstrip('.')}"
     yield f"# SYNOPSIS\n\n{escaped(usage.removeprefix('Usage: '))}"
     yield from help_as_markdown(help_text, is_command=False)
+    if SECTIONS[pathlib.Path(program).name] == 8:
+        yield pathlib.Path(__file__).with_name("daemons.md").read_text()
     commands = dict(blocks_of(help_text)).get("Commands:")
     for name, _ in entries_of(commands) if commands else []:
         command_help = help_of(program, name)

@@ -5,6 +5,7 @@ import pytest
 from testbed.network import Network
 from testbed.relay import Relay
 
+from . import image
 from .guest import Guest
 from .linux_client import LinuxClient
 
@@ -32,7 +33,9 @@ def relay(network):
 @pytest.fixture(scope="module")
 def guest(network, relay, tmp_path_factory):
     bridges = [interface["name"] for interface in INTERFACES]
-    with Guest(network.switch, bridges, tmp_path_factory.mktemp("guest")) as made:
+    folder = tmp_path_factory.mktemp("guest")
+    options = ["-m", "256", "-initrd", image.make_initramfs(folder)]
+    with Guest(network.switch, bridges, folder, options) as made:
         made.wait_until_booted()
         yield made
 

@@ -12,14 +12,15 @@ END_OF_COMMAND = re.compile(rb"exit status (\d+)\n")
 
 
 class Guest:
-    def __init__(self, switch, bridges, folder):
+    def __init__(self, switch, bridges, folder, options, nic="virtio-net-pci", boot_parameters=""):
+        """`options` are QEMU's, and give the memory and what to boot."""
         self._console = folder / "console.log"
         self._console.touch()
         command = [
-            "qemu-system-x86_64", "-accel", "tcg", "-m", "256", "-nodefaults", "-display", "none",
-            "-no-reboot", "-kernel", image.kernel(), "-initrd", image.make_initramfs(folder),
+            "qemu-system-x86_64", "-accel", "tcg", "-nodefaults", "-display", "none", "-no-reboot",
+            "-kernel", image.kernel(), *options,
             # On a busy machine the check of the emulated timer can fail, and that is a panic.
-            "-append", "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off",
+            "-append", f"console=ttyS0 quiet panic=-1 no_timer_check mitigations=off {boot_parameters}",
             "-serial", f"file:{self._console}", "-serial", "stdio",
         ]
         for bridge in bridges:
@@ -27,7 +28,7 @@ class Guest:
             switch.ip(f"tuntap add {tap} mode tap", f"link set {tap} master {bridge} up")
             # Without a virtio header there are no offloads: the guest makes every checksum and segment.
             command += ["-netdev", f"tap,id={bridge},ifname={tap},script=no,downscript=no,vnet_hdr=off",
-                        "-device", f"virtio-net-pci,netdev={bridge},romfile="]
+                        "-device", f"{nic},netdev={bridge},romfile="]
         self._qemu = subprocess.Popen(switch.command(*command), bufsize=0,
                                       stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 

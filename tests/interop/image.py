@@ -1,4 +1,4 @@
-"""Debian's cloud kernel, and an initramfs with the tools to drive its tunnels."""
+"""Debian's cloud kernel, and an initramfs with some of its modules and some of this machine's programs."""
 
 import pathlib
 import re
@@ -10,7 +10,8 @@ from testbed.relay import ROOT
 
 CACHE = ROOT / "build/interop"
 PACKAGES = CACHE / "packages"
-MODULES = ("virtio_pci", "virtio_net", "ip_gre", "ip6_gre", "fou", "fou6")
+SHELL = pathlib.Path(__file__).with_name("shell")
+TUNNEL_MODULES = ("virtio_pci", "virtio_net", "ip_gre", "ip6_gre", "fou", "fou6")
 HOST_PROGRAMS = ("ip", "ping")
 
 
@@ -53,7 +54,7 @@ def kernel():
     return next(PACKAGES.glob("boot/vmlinuz-*"))
 
 
-def modules_in_load_order():
+def modules_in_load_order(names):
     files = {path.stem.replace("-", "_"): path for path in PACKAGES.glob("lib/modules/**/*.ko")}
 
     def with_dependencies(name):
@@ -63,16 +64,18 @@ def modules_in_load_order():
             yield from with_dependencies(dependency)
         yield path
 
-    return list(dict.fromkeys(path for name in MODULES for path in with_dependencies(name)))
+    return list(dict.fromkeys(path for name in names for path in with_dependencies(name)))
 
 
-def make_initramfs(folder):
+def make_initramfs(folder, modules=TUNNEL_MODULES, programs=None):
+    """`programs` maps paths in the guest to programs or plug-ins here, which bring their libraries."""
     unpack_packages()
-    files = {"init": pathlib.Path(__file__).with_name("init"), "bin/busybox": PACKAGES / "bin/busybox"}
-    for position, module in enumerate(modules_in_load_order()):
+    files = {"init": SHELL.with_name("init"), "shell": SHELL, "bin/busybox": PACKAGES / "bin/busybox"}
+    for position, module in enumerate(modules_in_load_order(modules)):
         files[f"modules/{position:02}-{module.name}"] = module
-    for name in HOST_PROGRAMS:
-        program = files[f"sbin/{name}"] = shutil.which(name)
+    programs = {f"sbin/{name}": shutil.which(name) for name in HOST_PROGRAMS} | (programs or {})
+    for name, program in programs.items():
+        files[name] = program
         files.update((library[1:], library) for library in re.findall(r"/\S+", output_of("ldd", program)))
 
     root = folder / "root"

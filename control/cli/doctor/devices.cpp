@@ -83,11 +83,23 @@ void check_linux_interface(examination& host, const std::string& name) {
         host.fault(
             "device",
             fmt::format("{} has the address {}, so the host may be using it", name, address->to_string()),
-            "ip address flush dev " + shell_word(name));
+            fmt::format("ip address flush dev {}  # only if it is not", shell_word(name)));
     } else {
         host.pass("device", name + " is free for the relay");
     }
     check_offloads(host, name);
+}
+
+// The dataplane's unit allows what vfio-pci and af_packet need. Other ports need more.
+void check_drop_in(examination& host, const std::string& name, const std::string& port) {
+    const auto place = fmt::format("/etc/systemd/system/mcrelay-dataplane.service.d/{}.conf", name);
+    const auto prefix = fs::canonical("/proc/self/exe").parent_path().parent_path();
+    const auto source = prefix / "share/mcrelay/systemd" / (name + ".conf");
+    if (fs::exists(source) && !fs::exists(place)) {
+        host.warn("unit", fmt::format("the systemd unit does not allow {}", port),
+                  fmt::format("install -D -m 644 {} {} && systemctl daemon-reload",
+                              shell_word(source.string()), place));
+    }
 }
 
 void check_af_xdp(examination& host, const std::string& device) {
@@ -95,10 +107,25 @@ void check_af_xdp(examination& host, const std::string& device) {
     const auto start = device.find(key);
     const auto rest = start == std::string::npos ? "" : device.substr(start + key.size());
     check_linux_interface(host, rest.substr(0, rest.find(',')));
+    check_drop_in(host, "af-xdp", "AF_XDP");
 }
 
+// Unlike dpdk-devbind.py, driverctl binds it again at each boot.
 std::string bind_to_vfio(const pci_device& device) {
-    return "modprobe vfio-pci && dpdk-devbind.py -b vfio-pci " + device.address();
+    return fmt::format("driverctl set-override {} vfio-pci", device.address());
+}
+
+// A Linux interface of the device that has an address. Taking the device could cut the operator off.
+std::optional<std::string> interface_in_use(const pci_device& device) {
+    std::error_code absent;
+    for (const auto& entry : fs::directory_iterator("/sys/class/net", absent)) {
+        const auto name = entry.path().filename().string();
+        const auto place = fs::canonical(entry.path(), absent).string();
+        if (place.find("/" + device.address() + "/") != std::string::npos && routable_address_of(name)) {
+            return name;
+        }
+    }
+    return std::nullopt;
 }
 
 void check_iommu(examination& host, const pci_device& device) {
@@ -118,7 +145,7 @@ void check_iommu(examination& host, const pci_device& device) {
             host.fault("iommu",
                        fmt::format("{} shares its IOMMU group with {}, which {} drives and would lose",
                                    device.address(), other->address(), driver),
-                       fmt::format("echo {} >{}/driver/unbind", other->address(), other->folder().string()));
+                       bind_to_vfio(*other) + "  # only if the host can do without it");
         }
     }
     if (is_viable) {
@@ -153,22 +180,19 @@ void check_pci(examination& host, const pci_device& device) {
     }
     const auto driver = device.driver();
     const auto binding = fmt::format("{} is bound to {}", address, driver.empty() ? "no driver" : driver);
-    if (!device.is_open_to_dpdk()) {
-        host.fault("device", binding, bind_to_vfio(device));
-    } else if (const std::string drop_in = "/etc/systemd/system/mcrelay-dataplane.service.d/uio.conf";
-               device.is_on_uio() && !fs::exists(drop_in)) {
-        host.warn(
-            "device", binding + ", which the systemd unit does not allow",
-            fmt::format(
-                "install -D -m 644 {}/systemd/uio.conf {} && systemctl daemon-reload",
-                shell_word(
-                    (fs::canonical("/proc/self/exe").parent_path().parent_path() / "share/mcrelay").string()),
-                drop_in));
-    } else {
-        host.pass("device", binding);
-    }
     if (driver == "vfio-pci" || !device.is_open_to_dpdk()) {
         check_iommu(host, device);
+    }
+    if (device.is_open_to_dpdk()) {
+        host.pass("device", binding);
+    } else if (const auto name = interface_in_use(device)) {
+        host.fault("device", fmt::format("{}, and the host has an address on it as {}", binding, *name),
+                   host.edit("name another device, or move the host off " + *name));
+    } else {
+        host.fault("device", binding, bind_to_vfio(device));
+    }
+    if (device.is_on_uio()) {
+        check_drop_in(host, "uio", driver);
     }
     check_numa(host, device);
 }

@@ -1,0 +1,1 @@
+"""Slow checks in a minimal Debian, which scripts/check-package runs."""
