@@ -14,3 +14,4 @@ configure_file(
 )
 install_data('sysusers.conf', rename: 'mcrelay.conf', install_dir: 'lib/sysusers.d')
 install_data('af-xdp.conf', 'uio.conf', install_dir: data_dir / 'systemd')
+install_data('98-mcrelay.link', install_dir: 'lib/systemd/network')

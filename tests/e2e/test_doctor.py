@@ -136,7 +136,7 @@ def test_a_wrong_configuration_is_one_line(patient):
     ({"interface": [{**ACCESS, "device": "lo"}]}, "device", "no Ethernet interface lo", "ip link"),
     ({"interface": [{**ACCESS, "device": "net_af_xdp0,iface=eth7,queue_count=1"}]},
      "device", "no Ethernet interface eth7", "ip link"),
-    ({"interface": [{**ACCESS, "device": "ff:1f.7"}]}, "device", "no PCI network device 0000:ff:1f.7", "--status"),
+    ({"interface": [{**ACCESS, "device": "ff:1f.7"}]}, "device", "network device 0000:ff:1f.7", "--status"),
     ({"interface": [{**ACCESS, "device": "ff:1f.7"}]}, "huge_pages", "needs huge pages", "huge_pages = true"),
     ({"dataplane": {"cores": [1000]}}, "cores", "has 1000", "dataplane.cores"),
     ({"metrics": {"listen": "198.51.100.9:9464"}}, "port", "Cannot assign", "metrics.listen"),

@@ -13,7 +13,8 @@ CONFIG = "/etc/mcrelay/mcrelay.toml"
 PCI_ADDRESS = "0000:00:05.0"
 # An Intel 82540EM. The guest's kernel has no driver for it.
 E1000 = "e1000,addr=5"
-MACHINE = ["-machine", "q35", "-cpu", "Nehalem", "-device", "intel-iommu"]
+MACHINE = ["-machine", "q35", "-cpu", "Nehalem"]
+IOMMU = ["-device", "intel-iommu"]
 
 
 class GuestRelay:

@@ -11,7 +11,7 @@ from testbed.relay import DAEMONS, PROGRAMS
 
 from . import image
 from .guest import Guest
-from .guest_relay import CONFIG, E1000, MACHINE, PCI_ADDRESS, GuestRelay, add_clients
+from .guest_relay import CONFIG, E1000, IOMMU, MACHINE, PCI_ADDRESS, GuestRelay, add_clients
 
 MODULES = ("tun", "vfio_iommu_type1", "vfio_pci")
 DRIVERS = ("mempool_ring", "net_e1000")
@@ -26,10 +26,10 @@ def dpdk_drivers():
 def stage(tmp_path):
     programs = {f"bin/{name}": path for name, path in PROGRAMS.items()}
     programs |= {str(path)[1:]: path for path in dpdk_drivers()}
-    options = [*MACHINE, "-m", "1024", "-initrd", image.make_initramfs(tmp_path, MODULES, programs)]
+    options = [*MACHINE, *IOMMU, "-m", "1024", "-initrd", image.make_initramfs(tmp_path, MODULES, programs)]
     with Network() as network:
         clients = add_clients(network)
-        with Guest(network.switch, ["lan"], tmp_path, options, E1000, "intel_iommu=on") as guest:
+        with Guest(network.switch, ["lan"], tmp_path, options, E1000) as guest:
             guest.wait_until_booted()
             yield Stage(*clients, GuestRelay(guest))
             print(guest.run("cat /run/*.log"))

@@ -8,17 +8,16 @@ import subprocess
 import pytest
 
 from demo import story, traffic
-from demo.stage import Stage
+from demo.stage import RELAY_ADDRESS, Stage
 from interop import image
 from interop.guest import Guest
-from interop.guest_relay import CONFIG, E1000, MACHINE, PCI_ADDRESS, GuestRelay, add_clients
+from interop.guest_relay import CONFIG, E1000, IOMMU, MACHINE, PCI_ADDRESS, GuestRelay, add_clients
 from testbed.network import Network
-from testbed.relay import ROOT
+from testbed.relay import DAEMONS, ROOT
 from testbed.waiting import wait_for
 
 from .debian_root import minimal_debian
 
-UNITS = "mcrelayd mcrelay-dataplane"
 SHELL_UNIT = "[Service]\nExecStart=/shell\n"
 # Stops one thread, as a hung driver would, until its process is killed.
 FREEZE = b"""
@@ -60,15 +59,16 @@ def boot(disk, tmp_path):
     copy = disk.with_name("copy")
     subprocess.run(["cp", "--sparse=always", disk, copy], check=True)
     # The kernel has NVMe and ext4 built in, so it needs no initramfs.
-    options = [*MACHINE, "-m", "1024", "-drive", f"file={copy},format=raw,if=none,id=disk,cache=unsafe",
+    options = ["-m", "1024", "-drive", f"file={copy},format=raw,if=none,id=disk,cache=unsafe",
                "-device", "nvme,drive=disk,serial=disk,addr=6"]
 
     @contextlib.contextmanager
-    def booted(nic, parameters=""):
-        parameters += " root=/dev/nvme0n1 rootwait rw init=/lib/systemd/systemd net.ifnames=0"
+    def booted(nic, iommu=()):
+        parameters = "root=/dev/nvme0n1 rootwait rw init=/lib/systemd/systemd net.ifnames=0"
         with Network() as network:
             clients = add_clients(network)
-            with Guest(network.switch, ["lan"], tmp_path, options, nic, parameters) as guest:
+            machine = [*MACHINE, *iommu, *options]
+            with Guest(network.switch, ["lan"], tmp_path, machine, nic, parameters) as guest:
                 guest.wait_until_booted()
                 guest.run("udevadm settle")
                 try:
@@ -115,9 +115,11 @@ def test_a_call_outlives_a_reload_a_stuck_worker_and_an_upgrade(boot):
         relay = stage.relay
         assert unit_property(relay, "mcrelayd", "ActiveState") == "inactive"
         assert relay.run("systemd-analyze verify --man=no mcrelayd.service mcrelay-dataplane.service") == ""
-        relay.configure("eth0")
-        follow_the_doctor(relay)
+        relay.run(f"sed -i s/eth1/eth0/ {CONFIG}; mcrelayctl doctor")
         start(relay)
+        stage.alice.host.run("ping", "-c", "1", "-W", "15", RELAY_ADDRESS)
+        relay.run("runuser -u nobody -g nogroup -G mcrelay mcrelayctl status")
+        assert "98-mcrelay.link" in relay.run("udevadm info /sys/class/net/access")
         carry_calls(stage)
 
         call = story.call_with_gre_in_udp(stage, "lasting", 5000)
@@ -133,7 +135,7 @@ def test_a_call_outlives_a_reload_a_stuck_worker_and_an_upgrade(boot):
             assert "Watchdog timeout" in relay.run("journalctl -u mcrelay-dataplane")
             assert traffic.ping(stage)
 
-            before = {unit: unit_property(relay, unit, "MainPID") for unit in UNITS.split()}
+            before = {unit: unit_property(relay, unit, "MainPID") for unit in DAEMONS}
             assert "The old dataplane still runs" in relay.run("dpkg -i /mcrelay.deb")
             assert unit_property(relay, "mcrelayd", "MainPID") != before["mcrelayd"]
             assert unit_property(relay, "mcrelay-dataplane", "MainPID") == before["mcrelay-dataplane"]
@@ -150,14 +152,14 @@ def test_a_call_outlives_a_reload_a_stuck_worker_and_an_upgrade(boot):
 
 
 def test_the_doctors_fixes_for_vfio_outlast_a_reboot(boot):
-    with boot(E1000, "intel_iommu=on") as stage:
+    with boot(E1000, IOMMU) as stage:
         stage.relay.configure(PCI_ADDRESS, huge_pages=True)
         follow_the_doctor(stage.relay, "huge_pages", "device")
         start(stage.relay)
         carry_calls(stage)
-    with boot(E1000, "intel_iommu=on") as stage:
+    with boot(E1000, IOMMU) as stage:
         stage.relay.wait_until_ready()
-        story.use_tunnel(stage, story.call_with_keyed_gre(stage, "after", key=1))
+        story.keyed_gre(stage)
 
 
 def test_uio_serves_a_host_without_an_iommu(boot):
@@ -167,7 +169,7 @@ def test_uio_serves_a_host_without_an_iommu(boot):
         stage.relay.run(f"driverctl set-override {PCI_ADDRESS} uio_pci_generic")
         follow_the_doctor(stage.relay, "huge_pages", "unit")
         start(stage.relay)
-        carry_calls(stage)
+        story.gre_in_udp(stage)
 
 
 def test_af_xdp_needs_only_its_drop_in(boot):
@@ -176,4 +178,8 @@ def test_af_xdp_needs_only_its_drop_in(boot):
         stage.relay.run("ip link set eth0 up")
         follow_the_doctor(stage.relay, "unit")
         start(stage.relay)
-        carry_calls(stage)
+        story.gre_in_udp(stage)
+        # The XDP program must not be left in the way of the next dataplane.
+        stage.relay.run("systemctl kill -s KILL mcrelay-dataplane; systemctl restart mcrelay-dataplane")
+        stage.relay.wait_until_ready()
+        story.keyed_gre(stage)
