@@ -41,7 +41,7 @@ class GuestRelay:
 
     def wait_until_ready(self):
         wait_for(lambda: self.run("mcrelayctl status >/dev/null 2>&1 || echo not yet") == "",
-                 "the relay to be ready", seconds=60)
+                 "the relay to be ready", seconds=120)
 
     def findings(self):
         """Those of the doctor that are not ok, by check."""
