@@ -26,4 +26,5 @@ metadata:
     k8s.v1.cni.cncf.io/resourceName: mcrelay.example/access
 spec:
   # No IPAM: the relay's addresses are in its own configuration. A VLAN goes here, as "vlan": 100.
-  config: '{"cniVersion": "0.3.1", "name": "mcrelay-access", "type": "sriov"}'
+  # Trust lets it receive all multicast, for IPv6 neighbour discovery.
+  config: '{"cniVersion": "0.3.1", "name": "mcrelay-access", "type": "sriov", "trust": "on"}'
