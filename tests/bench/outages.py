@@ -121,7 +121,7 @@ def recovery(bench: Bench) -> None:
 
 def wait_until_in_step(*relays: Relay) -> None:
     for relay in relays:
-        wait_for(lambda: relay.ctl_json("status")["redis"]["in_step"], "Redis to be in step", PATIENCE)
+        wait_for(lambda: bool(relay.ctl_json("status")["redis"]["in_step"]), "Redis", PATIENCE)
 
 
 def usage_lag(site: Site, active: Relay, standby: Relay) -> float:
@@ -169,7 +169,8 @@ def failover(bench: Bench) -> None:
             else:
                 dead_dataplanes.append(site.outage(lambda: kill(active, [DATAPLANE]), lambda: None))
             active.start()
-    print_table(f"Milliseconds until {MEDIUM:,} sessions forward through the standby", ["From", "Gap", "Target"],
+    print_table(f"Milliseconds until {MEDIUM:,} sessions forward through the standby",
+                ["From", "Gap", "Target"],
                 list(rows_of([("The start of mcrelayctl promote", promotions, 100),
                               ("The death of the host, with keepalived", dead_hosts, 1000),
                               ("The death of the dataplane, with keepalived", dead_dataplanes, 1000),

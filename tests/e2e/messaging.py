@@ -1,14 +1,12 @@
 """MSRP clients on ordinary kernel sockets round a relay, and their calls through the message relay."""
 
 import contextlib
-import pathlib
-import re
 import socket
 import struct
 from collections import Counter
 
 from bed import NUMBERS, word
-from testbed import bodies
+from testbed import bodies, footprint
 from testbed.api import messages
 from testbed.msrp_peer import MsrpPeer
 from testbed.waiting import wait_for
@@ -191,8 +189,7 @@ class Scene:
     def memory(self):
         """The dataplane's resident bytes, without those of its program files."""
         process = self.bed.relay.processes["mcrelay-dataplane"]
-        status = pathlib.Path(f"/proc/{process.pid}/status").read_text()
-        return sum(map(int, re.findall(r"^Rss(?:Anon|Shmem):\s*(\d+)", status, re.MULTILINE))) * 1024
+        return footprint.bounded_memory(process.pid, "RssAnon", "RssShmem")
 
     def _counters(self):
         stats = self.stats()

@@ -72,7 +72,7 @@ class BusyBed(Bed):
 
     def memory(self):
         """Without the packet buffers, a shared mapping of fixed size whose pages count once touched."""
-        return sum(footprint.status_bytes(self.pid(daemon), "RssAnon") for daemon in DAEMONS)
+        return sum(footprint.bounded_memory(self.pid(daemon), "RssAnon") for daemon in DAEMONS)
 
     def flood(self, party, frames, batch=500):
         """Each batch fits the port's queue. A tunnel packet follows it, and must arrive."""

@@ -74,7 +74,7 @@ def test_so_they_are_where_folders_and_files_were_left_open(bed):
     for folder in (relay.folder / "run", relay.folder / "state"):
         for path in (folder, *folder.rglob("*")):
             path.chmod(0o777 if path.is_dir() else 0o666)
-    # The dataplane maps the ledger's records as they are, so it takes none that a stranger could have written.
+    # The dataplane maps the ledger's records as they are, so it takes none that a stranger could write.
     assert "another user can write in" in last_words(bed, "mcrelay-dataplane")
     shutil.rmtree(relay.folder / "run/ledger")
     bed.start_again()

@@ -97,7 +97,8 @@ def test_a_capture_takes_one_reason_and_ends_in_time(bed, open_capture):
     assert "there can be only one" in refusal(lambda: open_capture(dropped=True))
     assert dataclasses.replace(call.caller, key=call.caller.key ^ 1).send() and call.caller.send()
     (packet,) = [packet for batch in stream for packet in batch.packets]
-    assert (packet.drop_reason, packet.frame) == ("volume_limit", bytes(bed.alice.frame(call.caller.packet())))
+    assert packet.drop_reason == "volume_limit"
+    assert packet.frame == bytes(bed.alice.frame(call.caller.packet()))
     assert list(open_capture(session=call.name, max_time_ms=50)) == []
 
 

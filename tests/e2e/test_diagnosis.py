@@ -191,14 +191,16 @@ def test_top_ranks_sessions_by_what_they_carry_in_the_interval(bed):
 def test_top_redraws_only_on_a_terminal(bed):
     words = "top", "--count", "2", "--interval", "100ms"
     plain = bed.relay.ctl(*words)
-    assert len(re.findall(rb"^Over .*: 0 of 0 sessions busy", plain, re.MULTILINE)) == 2 and b"\x1b" not in plain
+    assert len(re.findall(rb"^Over .*: 0 of 0 sessions busy", plain, re.MULTILINE)) == 2
+    assert b"\x1b" not in plain
     screen, terminal = pty.openpty()
     subprocess.run(bed.relay.ctl_command(*words), stdout=terminal, check=True, timeout=15)
     drawn = b""
     while drawn.count(b"\x1b[J") < 2:
         drawn += os.read(screen, 65536)
     assert drawn.count(b"\x1b[H") == 2
-    refused = subprocess.run(bed.relay.ctl_command("capture", "--dropped"), stdout=terminal, stderr=subprocess.PIPE)
+    refused = subprocess.run(bed.relay.ctl_command("capture", "--dropped"), stdout=terminal,
+                             stderr=subprocess.PIPE)
     assert refused.returncode == 2 and b"not for a terminal" in refused.stderr
     os.close(screen)
     os.close(terminal)
@@ -233,7 +235,8 @@ def test_health_follows_readiness(make_bed):
     with grpc.insecure_channel(f"unix:{bed.relay.socket}") as channel:
         check = channel.unary_unary("/grpc.health.v1.Health/Check")
         wait_for(lambda: check(b"", timeout=15) == serving, "the health to follow")
-        changes = channel.unary_stream("/grpc.health.v1.Health/Watch")(text_field(1, b"mcrelay.v1.Relay"), timeout=60)
+        watch = channel.unary_stream("/grpc.health.v1.Health/Watch")
+        changes = watch(text_field(1, b"mcrelay.v1.Relay"), timeout=60)
         assert next(changes) == serving
         bed.relay.stop("mcrelay-dataplane")
         assert next(changes) == not_serving == check(b"", timeout=15)
@@ -247,4 +250,5 @@ def test_reflection_describes_the_whole_api(bed):
         ask = channel.stream_stream("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo")
         services, files = ask(iter([text_field(7, b"*"), text_field(4, b"mcrelay.v1.Relay")]), timeout=15)
     assert b"mcrelay.v1.Relay" in services and b"grpc.health.v1.Health" in services
-    assert all(name.encode() in files for name in messages().DESCRIPTOR.services_by_name["Relay"].methods_by_name)
+    methods = messages().DESCRIPTOR.services_by_name["Relay"].methods_by_name
+    assert all(name.encode() in files for name in methods)

@@ -21,7 +21,7 @@ SDP_PART = b"--part\r\nContent-Type: application/sdp\r\n\r\n" + OFFER + b"\r\n"
 def bed(tmp_path_factory):
     """The kernel ends a daemon that passes a cap, and the caps are for all of these tests together."""
     with BusyBed.running(tmp_path_factory.mktemp("limits")) as made:
-        for pid in map(made.pid, DAEMONS):
+        for pid in map(made.pid, () if footprint.IS_SANITIZED else DAEMONS):
             memory = footprint.status_bytes(pid, "VmData") + SPARE_MEMORY
             seconds = math.ceil(footprint.cpu_seconds(pid)) + SPARE_CPU_SECONDS
             resource.prlimit(pid, resource.RLIMIT_DATA, (memory, memory))

@@ -53,7 +53,7 @@ def pair(make_pair):
         for node in made.nodes:
             node.vrrp = daemons.enter_context(contextlib.closing(Keepalived(node.relay)))
             node.vrrp.start()
-            wait_for(lambda: node.vrrp.state() == ("MASTER" if node is made.first else "BACKUP"), "keepalived")
+            wait_for(lambda: node.vrrp.state() == ("MASTER" if node is made.first else "BACKUP"), "its state")
         wait_until_settled(made)
         yield made
         print(*(node.vrrp.log() for node in made.nodes))
@@ -151,7 +151,8 @@ def test_nodes_that_hear_redis_but_not_each_other_do_not_take_turns(pair):
     wait_for(lambda: old.vrrp.log().count("Entering MASTER") == 2, "the old master's next try", seconds=30)
     failures = old.vrrp.log().count("Entering FAULT")
     wait_for(lambda: old.vrrp.log().count("Entering FAULT") > failures, "that try to fail")
-    assert old.status().standby and not new.status().standby and "another node" not in new.relay.log("mcrelayd")
+    assert old.status().standby and not new.status().standby
+    assert "another node" not in new.relay.log("mcrelayd")
 
     new.vrrp.kill()
     new.die()

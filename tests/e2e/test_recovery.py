@@ -182,7 +182,8 @@ def test_what_happened_while_mcrelayd_was_away_outlasts_the_dataplane_too(make_b
 
     nearing.delete()
     with contextlib.closing(Events(bed.api, after_sequence=0)) as events:
-        told = [(events.next(), events.last.session.call_id, events.last.session.used_bytes) for _ in range(5)]
+        told = [(events.next(), events.last.session.call_id, events.last.session.used_bytes)
+                for _ in range(5)]
     assert sorted(told) == [
         ("ended deleted", nearing.id, 900),
         ("ended volume_limit", ending.id, 100),
@@ -210,7 +211,8 @@ def test_after_a_power_cut_usage_is_that_of_the_last_checkpoint(make_bed):
     assert call.caller.send(size=600) == {"forwarded": 1}
     call.callee.expect(size=600)
     empty = 7
-    wait_for(lambda: checkpoint_of(bed).exists() and checkpoint_of(bed).stat().st_size > empty, "a checkpoint")
+    wait_for(lambda: checkpoint_of(bed).exists() and checkpoint_of(bed).stat().st_size > empty,
+             "a checkpoint")
     lose_run_dir(bed, signal.SIGKILL)
     bed.start_again()
     assert call.show().used_bytes == 600 and call.works()

@@ -167,9 +167,10 @@ def test_a_standby_is_silent_until_promoted_and_again_once_demoted(make_pair):
     carol = add_hosts(pair)["carol"]
 
     def macs_that_carol_reaches():
-        for address in ("192.0.2.1", "2001:db8::1"):
+        addresses = ("192.0.2.1", "2001:db8::1")
+        for address in addresses:
             carol.run("ping", "-c1", "-W5", address)
-        return {carol.run("ip", "neighbour", "show", each).split()[4] for each in ("192.0.2.1", "2001:db8::1")}
+        return {carol.run("ip", "neighbour", "show", each).split()[4] for each in addresses}
 
     def sent_by(node):
         return node.api.GetStats().ports[0].sent_packets

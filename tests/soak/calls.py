@@ -31,8 +31,8 @@ class Call:
             shown = self.stage.relay.try_ctl("show", "--call-id", self.name)
             sockets = "".join(host.run("ss", "-tino", "src", address_of(side, self.media.lane))
                               for side, host in enumerate(self.stage.hosts))
-            raise Fault(f"{self.name} ({self.kind}): {fault}\n{(shown.stdout + shown.stderr).decode()}{sockets}"
-                        f"{self.books.records.get(self.id, '')}") from fault
+            raise Fault(f"{self.name} ({self.kind}): {fault}\n{(shown.stdout + shown.stderr).decode()}"
+                        f"{sockets}{self.books.records.get(self.id, '')}") from fault
         finally:
             self.media.sockets.close()
 

@@ -4,6 +4,13 @@ import os
 import pathlib
 import re
 
+# A sanitizer keeps what is freed and adds memory of its own, so scripts/sanitize bounds no memory.
+IS_SANITIZED = "MCRELAY_SANITIZED" in os.environ
+
+
+def bounded_memory(pid: int, *fields: str) -> int:
+    return 0 if IS_SANITIZED else status_bytes(pid, *fields)
+
 
 def status_bytes(pid: int, *fields: str) -> int:
     """The sum of those lines of its status, such as VmSize."""
