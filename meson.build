@@ -21,7 +21,7 @@ add_project_arguments(
   '-DMCRELAY_VERSION="@0@"'.format(meson.project_version()),
   '-Wshadow',
   # GCC takes a source file of a unity build for a header.
-  '-Wno-subobject-linkage',
+  cxx.get_supported_arguments('-Wno-subobject-linkage'),
   # Designated initialisers leave out the members whose defaults are right.
   '-Wno-missing-field-initializers',
   # The meters need a 16-byte compare-and-swap, and DPDK needs SSE 4.2.

@@ -219,7 +219,7 @@ session_event decode(const Event& message) {
         .id = message.session(),
         .type = narrow(message.type(), event_type::link_up),
         .limit = narrow(message.limit(), limit_kind::time),
-        .reason = narrow(message.reason(), end_reason::dataplane_lost),
+        .reason = narrow(message.reason(), end_reason::failover),
         .usage = decode(message.usage()),
         .members = decode_members(message),
     };

@@ -78,12 +78,18 @@ void session_keeper::restore() {
     std::size_t count = 0;
     file_.read_sessions([&](std::string_view record) {
         auto [current, usage] = store::decode_session(record);
-        keeps_addresses ? book_.restore(std::move(current), usage)
-                        : book_.write_off(current, usage, end_reason::dataplane_lost);
+        if (keeps_addresses) {
+            book_.restore(std::move(current), usage);
+        } else if (mark_.role.node != 0 && !mark_.role.is_active) {
+            // It is the other node's to end.
+            changed_.insert(current.id);
+        } else {
+            book_.write_off(current, usage, end_reason::dataplane_lost);
+        }
         ++count;
     });
     if (count > 0 && !keeps_addresses) {
-        log::warning("ended {} stored sessions, since the addresses or ports have changed", count);
+        log::warning("gave up {} stored sessions, since the addresses or ports have changed", count);
     } else if (count > 0) {
         log::info("restored {} sessions", count);
     }

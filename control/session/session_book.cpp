@@ -251,6 +251,10 @@ void session_book::note(const session_event& event) {
     if (const auto* current = find(event.id); current != nullptr && !current->is_answered()) {
         return;
     }
+    // A standby let go of it.
+    if (event.type == event_type::ended && event.reason == end_reason::failover) {
+        return;
+    }
     note_usage(event.id, event.usage);
     if (event.type == event_type::ended) {
         end(event.id, event.reason, event.members);

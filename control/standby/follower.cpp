@@ -70,6 +70,9 @@ awaitable<void> follower::read_tables(const shared_state& found) {
     if (since.began_at != found.began_at || since.head < found.head) {
         co_return;
     }
+    if (since.has_lost_sessions) {
+        fail(error_kind::unavailable, "it has lost the sessions; set its maxmemory-policy to noeviction");
+    }
     if (found.is_whole) {
         drop_unseen(found.last_followed);
     }
@@ -88,7 +91,11 @@ awaitable<void> follower::read_table(shared_store::table wanted) {
 
 awaitable<void> follower::apply(shared_changes changes) {
     parts_.dataplane.require_ready();
-    std::ranges::stable_partition(changes.sessions, [](const auto& row) { return row.record.empty(); });
+    if (!is_merging_) {
+        own_.clear();
+    }
+    // Ends come first, since they free keys and ports.
+    std::ranges::partition(changes.sessions, [](const auto& row) { return row.record.empty(); });
     for (auto& row : changes.sessions) {
         take(std::move(row));
     }
@@ -98,7 +105,14 @@ awaitable<void> follower::apply(shared_changes changes) {
     for (auto& [number, bytes] : changes.pages) {
         pages[number] = std::move(bytes);
     }
-    co_await parts_.dataplane.query(std::move(request));
+    try {
+        co_await parts_.dataplane.query(std::move(request));
+    } catch (const error& failure) {
+        if (failure.kind() != error_kind::invalid_input) {
+            throw;
+        }
+        log::error("Redis: {}", failure.what());
+    }
 }
 
 void follower::take(store::session_row row) {
@@ -193,7 +207,7 @@ void follower::drop_unseen(session_id last_followed_there) {
         if (current == nullptr || is_own(id)) {
             continue;
         }
-        if (id > std::max(role.term, last_followed_there) && id <= role.last_made) {
+        if (id > std::max(role.made_after, last_followed_there) && id <= role.last_made) {
             book.write_off(*current, book.usage_of(id), end_reason::failover);
         }
         drop(id);
@@ -201,10 +215,14 @@ void follower::drop_unseen(session_id last_followed_there) {
     role.last_made = 0;
 }
 
-void follower::begin_merging() {
-    if (!own_) {
-        own_.emplace();
-    }
+bool follower::is_own(session_id id) const {
+    return is_merging_ && (own_.contains(id) || parts_.book.events().ending_of(id) != nullptr);
+}
+
+void follower::resume_merging() {
+    const auto made = parts_.book.ids_after(parts_.keeper.role().made_after, parts_.book.size());
+    own_.insert(made.begin(), made.end());
+    begin_merging();
 }
 
 void follower::end_merging(bool stays_active) {
@@ -213,19 +231,22 @@ void follower::end_merging(bool stays_active) {
     }
     postponed_.clear();
     unseen_.reset();
-    own_.reset();
+    is_merging_ = false;
+    if (stays_active) {
+        own_.clear();
+    }
     start_again();
 }
 
 // Redis cannot know of a session that this node made and ended, so that needs no entry.
 void follower::note_change(session_id id) {
-    if (!own_ || is_applying_) {
+    if (!is_merging_ || is_applying_) {
         return;
     }
-    if (id > parts_.keeper.role().term && parts_.book.find(id) == nullptr && is_own(id)) {
-        own_->erase(id);
+    if (id > parts_.keeper.role().term && parts_.book.find(id) == nullptr && own_.contains(id)) {
+        own_.erase(id);
     } else {
-        own_->insert(id);
+        own_.insert(id);
     }
 }
 

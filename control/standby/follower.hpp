@@ -24,9 +24,11 @@ public:
 
     // A promoted node goes on reading until it has all that its predecessor wrote. Meanwhile, the
     // sessions that it changes itself are its own.
-    void begin_merging();
+    void begin_merging() { is_merging_ = true; }
+    // After a restart, it knows only which sessions it made and ended.
+    void resume_merging();
     void end_merging(bool stays_active);
-    [[nodiscard]] bool is_merging() const { return own_.has_value(); }
+    [[nodiscard]] bool is_merging() const { return is_merging_; }
     void note_change(session_id id);
 
     // Why it is not in step after a `read` that returned true.
@@ -46,7 +48,7 @@ private:
     awaitable<void> retry_postponed();
     void begin_census();
     void drop_unseen(session_id last_followed_there);
-    [[nodiscard]] bool is_own(session_id id) const { return own_ && own_->contains(id); }
+    [[nodiscard]] bool is_own(session_id id) const;
 
     node_parts parts_;
     busy_test is_busy_;
@@ -59,7 +61,9 @@ private:
     std::map<session_id, std::string> postponed_;
     std::string last_refusal_;
     instant next_retry_;
-    std::optional<std::set<session_id>> own_;
+    bool is_merging_ = false;
+    // It outlasts a demotion until the node has read something, in case it is promoted again first.
+    std::set<session_id> own_;
     bool is_applying_ = false;
     std::string problem_;
     std::uint64_t highest_term_ = 0;

@@ -74,6 +74,9 @@ void mirror::collect_sessions(shared_changes& changes) {
     }
     // A standby passes over the usage of sessions that it does not have yet.
     wants_every_page_ = wants_every_page_ || changes.completes || !changed_.empty();
+    if (changes.completes) {
+        hurry();
+    }
 }
 
 awaitable<void> mirror::write(const shared_state& found) {
@@ -85,7 +88,8 @@ awaitable<void> mirror::write(const shared_state& found) {
         must_begin_ = must_begin_ || (found.head != attempted_ && was_first_or_last_);
     }
     // Redis has lost or undone something.
-    must_begin_ = must_begin_ || found.head != role.position || found.head.term != role.term;
+    must_begin_ =
+        must_begin_ || found.head != role.position || found.head.term != role.term || found.has_lost_sessions;
     // Beginning empties the tables, and only the dataplane has the usage to fill them again.
     if (must_begin_ && !parts_.dataplane.problem().empty()) {
         next_usage_ = monotonic_clock::now() + between_usage_readings;
@@ -110,13 +114,15 @@ awaitable<void> mirror::write(const shared_state& found) {
     collect_sessions(changes);
     was_first_or_last_ = changes.begins || changes.completes;
     after.writer = role.node;
+    after.has_sessions = changed_.empty() && !copied_until_ && parts_.book.size() > 0;
     after.is_whole = changes.completes || (found.is_whole && !changes.begins);
     after.last_followed = role.last_followed;
     after.layout = parts_.keeper.layout();
     // Each reading is written even if nothing has changed, which shows the standby that this node lives.
     const bool has_news = usage_read_at_ != earlier_reading || changes.completes ||
                           !changes.sessions.empty() || !changes.pages.empty();
-    const bool leaves_nothing = changed_.empty() && !copied_until_ && !next_page_;
+    const bool leaves_nothing = changed_.empty() && !copied_until_ && !next_page_ &&
+                                (!wants_every_page_ || !parts_.dataplane.problem().empty());
     if (has_news) {
         const bool is_written = co_await parts_.redis.append(std::move(changes), after);
         if (!is_written) {

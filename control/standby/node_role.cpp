@@ -38,6 +38,8 @@ node_role::node_role(boost::asio::io_context& loop, const config& settings, sess
     }
     if (!role_.is_active) {
         book.stand_by();
+    } else if (role_.position.term < role_.term) {
+        follower_.resume_merging();
     }
     book.on_change([this](session_id id) {
         follower_.note_change(id);
@@ -88,8 +90,8 @@ awaitable<milliseconds> node_role::lead() {
         co_await redis_.claim(self);
     } else if (found.held_by != self) {
         log::warning("another node has been promoted, so this one stands by");
-        co_await stand_down();
         is_fenced_ = true;
+        co_await stand_down();
     } else if (follower_.is_merging()) {
         held_at_ = began;
         if (!parts_.dataplane.problem().empty()) {
@@ -135,8 +137,8 @@ awaitable<void> node_role::settle(bool is_dataplane_standby) {
     co_await hurry_until(is_known, redis_client::longest_wait);
     if (role_.is_active && held_at_ < now && needs_proof) {
         log::warning("Redis cannot confirm that this node is still the active one, so it stands by");
-        co_await stand_down();
         is_fenced_ = true;
+        co_await stand_down();
     }
 }
 
@@ -159,6 +161,9 @@ awaitable<void> node_role::promote() {
     }
     role_.term = std::max(
         {unix_microseconds(), role_.term + 1, role_.position.term + 1, follower_.highest_term() + 1});
+    if (!role_.is_active && role_.last_made == 0) {
+        role_.made_after = role_.term;
+    }
     role_.is_active = true;
     is_leaving_ = is_fenced_ = false;
     parts_.book.take_over(role_.term);
@@ -171,18 +176,25 @@ awaitable<void> node_role::promote() {
 
 awaitable<void> node_role::demote() {
     is_fenced_ = false;
-    if (!role_.is_active) {
-        co_return;
+    if (role_.is_active) {
+        log::info("demoted");
+        is_leaving_ = true;
+        co_await stand_down();
+        // Nothing counts any more, so the other node can start from the exact usage.
+        const auto now = monotonic_clock::now();
+        mirror_.hurry();
+        const std::function has_written = [&] { return !is_leaving_ || mirror_.written_until() >= now; };
+        co_await hurry_until(has_written, longest_last_write);
+        stop_leading();
     }
-    log::info("demoted");
-    is_leaving_ = true;
-    co_await stand_down();
-    // Nothing counts any more, so the other node can start from the exact usage.
-    const auto now = monotonic_clock::now();
-    mirror_.hurry();
-    const std::function has_written = [&] { return !is_leaving_ || mirror_.written_until() >= now; };
-    co_await hurry_until(has_written, longest_last_write);
-    stop_leading();
+    // A dataplane that is away comes back silent. One that refuses may still be forwarding.
+    try {
+        co_await parts_.dataplane.send_role();
+    } catch (const error& failure) {
+        if (failure.kind() != error_kind::unavailable) {
+            fail(failure.kind(), "the dataplane refuses to stand by, so restart it: {}", failure.what());
+        }
+    }
 }
 
 awaitable<void> node_role::stand_down() {
@@ -196,7 +208,7 @@ awaitable<void> node_role::stand_down() {
     try {
         co_await parts_.dataplane.send_role();
     } catch (const error& failure) {
-        log::warning("the dataplane will stand by when it is back: {}", failure.what());
+        log::warning("cannot tell the dataplane to stand by: {}", failure.what());
     }
     co_await parts_.keeper.store_role();
 }

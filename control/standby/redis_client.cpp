@@ -17,7 +17,7 @@ redis_value value_of(const redisReply& reply) {
     if (reply.type == REDIS_REPLY_ERROR) {
         fail(error_kind::unavailable, "it answers {}", quote({reply.str, reply.len}));
     }
-    redis_value value{.is_nil = reply.type == REDIS_REPLY_NIL};
+    redis_value value{.is_nil = reply.type == REDIS_REPLY_NIL, .number = reply.integer};
     if (reply.str != nullptr) {
         value.text.assign(reply.str, reply.len);
     }

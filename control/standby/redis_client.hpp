@@ -20,6 +20,7 @@ struct redis_value {
     std::string text;
     std::vector<redis_value> items;
     bool is_nil = false;
+    std::int64_t number = 0;
 };
 
 // One connection to Redis, used on a thread of its own so that the loop never waits for it.

@@ -56,6 +56,7 @@ shared_state state_in(const redis_value& holder_fields, const redis_value& head_
             .writer = number("node"),
             .began_at = number("began_at"),
             .is_whole = number("whole") != 0,
+            .has_sessions = number("has_sessions") != 0,
             .last_followed = number("last_followed"),
             .layout = fields["layout"]};
 }
@@ -125,8 +126,11 @@ awaitable<shared_state> shared_store::watch() {
     commands.push_back(command_of("WATCH", key("holder"), key("head")));
     commands.push_back(command_of("HGETALL", key("holder")));
     commands.push_back(command_of("HGETALL", key("head")));
+    commands.push_back(command_of("HLEN", key("sessions")));
     const auto replies = co_await client_.run(std::move(commands));
-    co_return state_in(replies[2], replies[3]);
+    auto state = state_in(replies[2], replies[3]);
+    state.has_lost_sessions = state.has_sessions && replies[4].number == 0;
+    co_return state;
 }
 
 // A writer that is busy must not be able to keep its successor out, so only the holder is watched.
@@ -183,8 +187,8 @@ awaitable<bool> shared_store::append(shared_changes changes, const shared_state&
     commands.push_back(std::move(entry));
     commands.push_back(command_of("HSET", key("head"), "version", shared_version, "term", term, "serial",
                                   serial, "node", after.writer, "began_at", after.began_at, "whole",
-                                  int{after.is_whole}, "last_followed", after.last_followed, "layout",
-                                  after.layout));
+                                  int{after.is_whole}, "has_sessions", int{after.has_sessions},
+                                  "last_followed", after.last_followed, "layout", after.layout));
     const auto outcome = co_await transact(std::move(commands));
     co_return !outcome.is_nil;
 }

@@ -26,6 +26,9 @@ struct shared_state {
     // The serial at which the writer last began to write everything again, and whether it has finished.
     std::uint64_t began_at = 0;
     bool is_whole = false;
+    // Whether the table of sessions must exist, and whether it is gone all the same, as by eviction.
+    bool has_sessions = false;
+    bool has_lost_sessions = false;
     // The writer's pair_mark::last_followed.
     std::uint64_t last_followed = 0;
     std::string layout;

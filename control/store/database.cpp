@@ -28,7 +28,7 @@ constexpr std::array<const char*, database::schema_version> migrations{R"(
                                                                        R"(
     CREATE TABLE role (id INTEGER PRIMARY KEY CHECK (id = 1), node INTEGER NOT NULL, term INTEGER NOT NULL,
         is_active INTEGER NOT NULL, position_term INTEGER NOT NULL, position_serial INTEGER NOT NULL,
-        last_followed INTEGER NOT NULL, last_made INTEGER NOT NULL);
+        last_followed INTEGER NOT NULL, made_after INTEGER NOT NULL, last_made INTEGER NOT NULL);
 )"};
 
 using statement = std::unique_ptr<sqlite3_stmt, decltype(&sqlite3_finalize)>;
@@ -182,7 +182,8 @@ std::optional<bookmark> database::read_bookmark() {
         state_->query("SELECT * FROM role", [&](sqlite3_stmt* row) {
             mark->role = {number_at(row, 1),      number_at(row, 2),
                           number_at(row, 3) != 0, {number_at(row, 4), number_at(row, 5)},
-                          number_at(row, 6),      number_at(row, 7)};
+                          number_at(row, 6),      number_at(row, 7),
+                          number_at(row, 8)};
         });
     }
     return mark;
@@ -247,9 +248,9 @@ void database::write(const batch& changes) {
                      mark.dataplane_event, mark.last_sequence);
         }
         if (const auto& role = changes.mark.role; role != file.written_mark.value_or(bookmark{}).role) {
-            file.run("REPLACE INTO role VALUES (1, ?, ?, ?, ?, ?, ?, ?)", role.node, role.term,
+            file.run("REPLACE INTO role VALUES (1, ?, ?, ?, ?, ?, ?, ?, ?)", role.node, role.term,
                      role.is_active, role.position.term, role.position.serial, role.last_followed,
-                     role.last_made);
+                     role.made_after, role.last_made);
         }
         file.run("COMMIT");
         file.written_mark = changes.mark;

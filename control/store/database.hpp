@@ -36,13 +36,16 @@ struct shared_position {
 struct pair_mark {
     // Random, and 0 until the node first has Redis.
     std::uint64_t node = 0;
-    // Of its own last promotion. The sessions that it made since have higher ids.
+    // Of its own last promotion.
     std::uint64_t term = 0;
     bool is_active = false;
     // The last that it read or wrote. It takes nothing older.
     shared_position position;
-    // The highest session ids that it has had from the other node, and of its own as it stood down.
+    // The highest session id that it has had from the other node.
     std::uint64_t last_followed = 0;
+    // The ids of its own sessions. The second is set as it stands down, and 0 once it has seen which of
+    // them the other node has.
+    std::uint64_t made_after = 0;
     std::uint64_t last_made = 0;
 
     bool operator==(const pair_mark&) const = default;

@@ -153,7 +153,7 @@ void session_table::check_limits(live_session& session, const session_rules* new
 
 void session_table::remove(session_id id, instant now) {
     if (auto* session = find(id)) {
-        end(*session, end_reason::deleted, now);
+        end(*session, reason_for_removal(), now);
     }
 }
 
@@ -210,7 +210,7 @@ std::size_t session_table::remove_unclaimed(instant now) {
     const auto before = sessions_.size();
     for (auto entry = sessions_.begin(); entry != sessions_.end();) {
         if (auto& session = entry++->second; !session.claimed) {
-            end(session, end_reason::deleted, now);
+            end(session, reason_for_removal(), now);
         }
     }
     ledger_.drop_unclaimed([this](session_id id) { return sessions_.contains(id); });

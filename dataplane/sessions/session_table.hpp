@@ -69,6 +69,10 @@ private:
     void check_marks_later(session_id id);
     void end(live_session& session, end_reason reason, instant now, const session_rules* new_rules = nullptr);
     void conclude(metered_session& record, std::vector<member_report> members);
+    // This tells mcrelayd that the usage record is the other node's to write.
+    [[nodiscard]] end_reason reason_for_removal() const {
+        return is_standby_ ? end_reason::failover : end_reason::deleted;
+    }
     bool read_notices(instant now);
     void collect_message_events(instant now);
     void handle(const notice& news, instant now);

@@ -138,7 +138,7 @@ def usage_lag(site: Site, active: Relay, standby: Relay) -> float:
 
 def failover(bench: Bench) -> None:
     with Site() as site:
-        site.enter_context(contextlib.closing(Redis(site.network)))
+        redis = site.enter_context(contextlib.closing(Redis(site.network)))
         relays = [site.add_relay(number, {"redis": REDIS_URL, "standby": True}) for number in (1, 2)]
         relays[0].ctl("promote")
         site.load(relays[0])
@@ -151,6 +151,9 @@ def failover(bench: Bench) -> None:
             promotions.append(site.outage(lambda: None, lambda: standby.ctl("promote")))
             active.start()
 
+        wait_until_in_step(*relays)
+        table_bytes = sum(int(redis.ask("MEMORY", "USAGE", f"mcrelay:{table}", "SAMPLES", "0"))
+                          for table in ("sessions", "usage"))
         vrrp = {relay: site.enter_context(contextlib.closing(Keepalived(relay))) for relay in relays}
         for number, (active, standby) in enumerate(itertools.islice(turns, 2 * bench.rounds)):
             for relay, state in ((active, "MASTER"), (standby, "BACKUP")):
@@ -175,3 +178,4 @@ def failover(bench: Bench) -> None:
                               ("The death of the host, with keepalived", dead_hosts, 1000),
                               ("The death of the dataplane, with keepalived", dead_dataplanes, 1000),
                               ("A packet, until the standby has its usage", lags, 1000)])))
+    print(f"\nRedis holds {table_bytes // MEDIUM} bytes for each session, beside its log.")

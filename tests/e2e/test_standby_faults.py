@@ -53,6 +53,17 @@ def test_calls_go_on_without_redis_and_the_standby_catches_up(make_pair, fault):
     assert pair.redis.ask("HLEN", "mcrelay:sessions") == "2"
 
 
+def test_a_table_that_redis_has_evicted_is_written_again(make_pair):
+    pair = make_pair()
+    call = pair.connect()
+    pair.wait_until_alike()
+    assert pair.redis.ask("DEL", "mcrelay:sessions") == "1"
+    wait_for(lambda: pair.redis.ask("HLEN", "mcrelay:sessions") == "1", "the table")
+    restart_mcrelayd(pair)
+    pair.wait_until_alike()
+    assert list(pair.second.sessions()) == [call.id]
+
+
 def test_a_standby_keeps_what_it_has_when_redis_goes_back_in_time(make_pair):
     pair = make_pair()
     ended = pair.connect()
@@ -115,7 +126,19 @@ def test_after_a_partition_the_later_promotion_wins(make_pair):
     assert list(pair.first.sessions()) == [lasting.id]
 
 
-def test_a_node_promoted_without_redis_later_takes_what_it_had_missed(make_pair):
+def demote_and_promote(pair):
+    pair.relay.ctl("demote")
+    pair.relay.ctl("promote")
+
+
+def restart_mcrelayd(pair):
+    pair.relay.stop("mcrelayd", signal.SIGKILL)
+    pair.second.start()
+    pair.turn_to(pair.second)
+
+
+@pytest.mark.parametrize("meanwhile", (None, demote_and_promote, restart_mcrelayd))
+def test_a_node_promoted_without_redis_later_takes_what_it_had_missed(make_pair, meanwhile):
     pair = make_pair()
     ended_there, ended_here = pair.connect(), pair.connect()
     pair.wait_until_alike()
@@ -128,6 +151,8 @@ def test_a_node_promoted_without_redis_later_takes_what_it_had_missed(make_pair)
         pair.promote(pair.second)
         ended_here.delete()
         new = pair.connect()
+        if meanwhile:
+            meanwhile(pair)
     pair.wait_until_alike()
     assert pair.second.sessions() == {missed.id: 200, new.id: 0} and missed.works()
 
@@ -186,14 +211,29 @@ def test_keys_of_a_newer_version_are_left_alone(make_pair):
     assert pair.redis.ask("-n", "3", "KEYS", "*") == "mcrelay:holder"
 
 
-def test_a_standby_with_other_addresses_follows_nothing(make_pair):
-    pair = make_pair(start=False)
-    config = pair.second.relay.config
-    config.write_text(config.read_text().replace("192.0.2.1/24", "192.0.2.2/24"))
-    pair.start()
+def change_the_address(node):
+    node.relay.config.write_text(node.relay.config.read_text().replace("192.0.2.1/24", "192.0.2.2/24"))
+
+
+def test_a_standby_with_other_addresses_follows_nothing_and_ends_nothing(make_pair):
+    pair = make_pair()
     pair.connect()
+    pair.wait_until_alike()
+    pair.second.die()
+    change_the_address(pair.second)
+    pair.second.start()
     pair.second.wait_for_problem("both need the same addresses")
-    assert pair.second.sessions() == {}
+    assert pair.second.sessions() == {} and pair.second.records() == []
+
+
+def test_demote_fails_if_the_dataplane_may_still_be_forwarding(make_pair):
+    pair = make_pair()
+    pair.relay.stop("mcrelayd")
+    change_the_address(pair.first)
+    pair.relay.launch("mcrelayd")
+    wait_for(lambda: b"restart both" in pair.relay.try_ctl("status").stderr, "the daemons to disagree")
+    for _ in range(2):
+        assert b"refuses to stand by" in pair.relay.try_ctl("demote").stderr
 
 
 def test_a_damaged_record_is_reported_and_the_others_are_followed(make_pair):

@@ -74,8 +74,7 @@ std::vector<std::string> ng_seeds() {
             command, rest);
     };
     return {
-        "\x01"
-        "d7:command4:ping1:xli-12ed1:yleeee\r\n",
+        "\001d7:command4:ping1:xli-12ed1:yleeee\r\n",
         seed("offer",
              "[sdp][v=0][direction]l[access][core]e[received-from]l[IP4][192.0.2.1]e[address-family][IP6]"
              "[flags]l[max-bytes=1.5MiB][max-time=1h30m][max-rate=64kbit/s][group][from-hide-topology]e"),

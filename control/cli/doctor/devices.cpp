@@ -119,7 +119,7 @@ std::string bind_to_vfio(const pci_device& device) {
 std::optional<std::string> interface_in_use(const pci_device& device) {
     std::error_code absent;
     for (const auto& entry : fs::directory_iterator("/sys/class/net", absent)) {
-        const auto name = entry.path().filename().string();
+        auto name = entry.path().filename().string();
         const auto place = fs::canonical(entry.path(), absent).string();
         if (place.find("/" + device.address() + "/") != std::string::npos && routable_address_of(name)) {
             return name;

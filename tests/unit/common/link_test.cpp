@@ -182,7 +182,7 @@ TEST(link, bad_reports_and_events_are_refused) {
     expect_refusals<Event>(event, {
                                       {"number", [](Event& bad) { bad.set_type(12); }},
                                       {"number", [](Event& bad) { bad.set_limit(4); }},
-                                      {"number", [](Event& bad) { bad.set_reason(7); }},
+                                      {"number", [](Event& bad) { bad.set_reason(9); }},
                                       {"usage", [](Event& bad) { bad.mutable_usage()->add_bytes_from(1); }},
                                   });
 }
