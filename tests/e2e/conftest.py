@@ -2,7 +2,7 @@ import contextlib
 
 import pytest
 
-from bed import Bed
+from bed import ACCESS, Bed
 from messaging import KERNEL_ADDRESSES, SHORT_TIMEOUT, Scene
 from pairs import Pair
 from parties import Party
@@ -37,6 +37,23 @@ def make_bed():
     """For a test that needs its own configuration."""
     with contextlib.ExitStack() as beds:
         yield lambda **settings: beds.enter_context(running(**settings))
+
+
+@pytest.fixture
+def pcap_bed(make_bed):
+    """net_pcap has one queue, leaves IPv4 fragments alone and delivers large frames as chains."""
+
+    def silence_the_kernel(host):
+        host.set_sysctl("ipv6/conf/eth0/disable_ipv6", 1)
+        host.ip("link set eth0 arp off")
+
+    made = make_bed(
+        prepare=silence_the_kernel,
+        dataplane={"cores": [CORES[0], CORES[-1]]},
+        interface=[{**ACCESS, "device": "net_pcap0,iface=eth0"}],
+    )
+    yield made
+    made.check_books()
 
 
 @pytest.fixture

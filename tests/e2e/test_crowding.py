@@ -7,16 +7,17 @@ import pathlib
 import socket
 
 import pytest
-from scapy.layers.inet import IP, TCP
+from scapy.layers.inet import IP, TCP, fragment
 from scapy.layers.inet6 import ICMPv6ND_NS, IPv6
 from scapy.layers.l2 import ARP, Ether
 
 from overload import BusyBed
 from parties import ETH_P_ALL, RELAY_MAC, SO_RCVBUFFORCE
 from testbed.network import LIBC
+from testbed.waiting import wait_for
 
 PTRACE_DETACH, PTRACE_SEIZE, PTRACE_INTERRUPT, WAIT_FOR_THREADS = 17, 0x4206, 0x4207, 0x40000000
-ALLOWANCE, HOST_QUEUE = 640, 2048
+ALLOWANCE, HOST_QUEUE, LARGE_BUFFERS_OF_TWO_WORKERS = 640, 2048, 1024
 # Fixed, since senders are hashed into groups, and these are in different ones.
 FLOODER, NEIGHBOUR = (Ether(src=f"02:00:00:00:00:{last}", dst=RELAY_MAC) for last in (66, 77))
 QUESTION = ARP(hwsrc="02:00:00:00:00:77", psrc="192.0.2.77", pdst="192.0.2.1")
@@ -75,6 +76,27 @@ def test_a_full_queue_to_the_kernel_keeps_room_for_address_resolution(bed, await
         bed.flood(bed.mallory, [stray] * 2 * HOST_QUEUE + [question])
     assert await_at_kernel(question)
     assert (bed.tally() - before)["host_queue_full"] >= HOST_QUEUE and bed.bystanders.work()
+
+
+def test_with_no_large_buffer_left_only_large_packets_are_dropped_and_none_is_charged(pcap_bed):
+    alice, stats, call = pcap_bed.alice, pcap_bed.api.GetStats, pcap_bed.connect("keyed")
+    hoarder = IP(src="198.51.100.66", dst="192.0.2.1") / TCP(dport=2855, flags="A") / bytes(4000)
+    pieces = [bytes(FLOODER / piece) for piece in fragment(hoarder, 1400)]
+    large = fragment(call.caller.packet(size=4000), 1400)
+    assert call.caller.send() == {"forwarded": 1}
+    with paused(pcap_bed.relay.processes["mcrelay-dataplane"].pid, "host"):
+        for _ in range(LARGE_BUFFERS_OF_TWO_WORKERS // 16):
+            queued = stats().to_host_packets + 16 * len(pieces)
+            alice.transmit(*pieces * 16)
+            wait_for(lambda: stats().to_host_packets >= queued, "the datagrams to wait for the kernel")
+        assert alice.send(*large) == {"no_buffer": len(large)}
+        assert call.caller.send() == {"forwarded": 1}
+        call.callee.expect(packets=2)
+        free = pcap_bed.metrics()["mcrelay_free_buffers"]
+    wait_for(lambda: pcap_bed.metrics()["mcrelay_free_buffers"] >= free + LARGE_BUFFERS_OF_TWO_WORKERS,
+             "the buffers to come back")
+    assert alice.send(*large) == {"forwarded": len(large)}
+    assert call.show().used_bytes == 200 + 4000
 
 
 def test_dead_neighbours_hold_few_buffers_and_leave_room_for_a_slow_one(bed):

@@ -13,7 +13,6 @@ from scapy.packet import Raw
 
 from bed import ACCESS
 from parties import gre, inner_packet, outer
-from testbed.relay import CORES
 from testbed.waiting import wait_for
 
 
@@ -38,23 +37,6 @@ def expect_fragments(leg, count, size, mtu=1500):
     else:
         whole = defragment6(pieces)
     assert bytes(whole).endswith(gre(inner_packet(size), leg.key))
-
-
-@pytest.fixture
-def pcap_bed(make_bed):
-    """net_pcap has one queue, leaves IPv4 fragments alone and delivers large frames as chains."""
-
-    def silence_the_kernel(host):
-        host.set_sysctl("ipv6/conf/eth0/disable_ipv6", 1)
-        host.ip("link set eth0 arp off")
-
-    made = make_bed(
-        prepare=silence_the_kernel,
-        dataplane={"cores": [CORES[0], CORES[-1]]},
-        interface=[{**ACCESS, "device": "net_pcap0,iface=eth0"}],
-    )
-    yield made
-    made.check_books()
 
 
 @pytest.mark.parametrize(
