@@ -59,6 +59,7 @@ def test_a_table_that_redis_has_evicted_is_written_again(make_pair):
     pair.wait_until_alike()
     assert pair.redis.ask("DEL", "mcrelay:sessions") == "1"
     wait_for(lambda: pair.redis.ask("HLEN", "mcrelay:sessions") == "1", "the table")
+    pair.turn_to(pair.second)
     restart_mcrelayd(pair)
     pair.wait_until_alike()
     assert list(pair.second.sessions()) == [call.id]
