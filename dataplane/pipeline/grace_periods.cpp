@@ -38,7 +38,7 @@ void grace_periods::afterwards(std::function<void()> action) {
 }
 
 void grace_periods::wait() {
-    rte_rcu_qsbr_synchronize(state_.get(), RTE_QSBR_THRID_INVALID);
+    rte_rcu_qsbr_check(state_.get(), rte_rcu_qsbr_start(state_.get()), true);
 }
 
 void grace_periods::reclaim() {

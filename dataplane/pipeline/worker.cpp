@@ -8,6 +8,7 @@
 
 #include "common/heartbeat.hpp"
 #include "dataplane/port/eal.hpp"
+#include "dataplane/port/thread_sanitizer.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -36,6 +37,7 @@ worker::worker(unsigned index, const config& settings, const fast_path& shared)
       dispatcher_(index, shared.interfaces, shared.host, settings, context_, counters_) {
     const auto start = [](void* self) {
         static_cast<worker*>(self)->run();
+        thread_sanitizer::hand_over(self);
         return 0;
     };
     rte_eal_remote_launch(start, this, lcore_of_worker(index_));
@@ -44,6 +46,7 @@ worker::worker(unsigned index, const config& settings, const fast_path& shared)
 worker::~worker() {
     stopping_ = true;
     rte_eal_wait_lcore(lcore_of_worker(index_));
+    thread_sanitizer::take_over(this);
 }
 
 template <typename Tap>
