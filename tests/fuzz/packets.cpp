@@ -90,6 +90,8 @@ std::vector<std::string> packet_seeds() {
             part(ipv6(tcp, segment(true, splice + 1, 0x12, 0))) +
             part(ipv4(tcp, segment(false, splice, 0x10, 1, data))) +
             part(ipv4(tcp, segment(false, splice, 0x11, 9, data))),
+        part(ipv4(tcp, number(80) + segment(false, splice, 0x02, 0).substr(2))) +
+            part(ipv6(tcp, segment(true, splice + 1, 0x12, 0))),
         part(ipv4(icmp, summed(number(0x0304'0000, 4) + number(576, 4) + ipv4(gre, tunnel, 0, false), 2))),
         part(ipv6(icmp6, summed(too_big, 2, pseudo_header(true, icmp6, too_big.size())))),
     };

@@ -18,12 +18,13 @@ constexpr buffer_pool::shape large_shape{32, largest_frame + RTE_PKTMBUF_HEADROO
 constexpr std::size_t most_rules = 64;
 constexpr byte_count volume_limit = 20'000;
 
-topology topology_of(const std::string& mac, ip_address (*address)(bool)) {
+topology topology_of(const std::string& mac, ip_address (*address)(bool), std::uint16_t first_port,
+                     std::uint16_t last_port) {
     const auto own = load<mac_address>(mac.data());
     return {.interfaces = {{.mac = own}, {.mac = own, .vlan = frames::vlan, .offloads = {true, true}}},
             .locals = local_addresses({{.addresses = {{address(false), 24}, {address(true), 64}}}}),
-            .first_port = frames::party_port,
-            .last_port = 20'000};
+            .first_port = first_port,
+            .last_port = last_port};
 }
 
 std::string_view text_between(const std::uint8_t* first, const std::uint8_t* last) {
@@ -91,9 +92,10 @@ void check_sent(const packet& sent, const cargo& before, const topology& far_sid
     packet received{{.buffer = sent.buffer}};
     require(parse_headers(received, far_side).proceeds(), "a sent frame is well formed");
     const rule& match = *sent.match;
+    // A splice answers to whichever port the connection came from.
+    const std::uint32_t port = match.splice ? sent.destination_port : match.remote_port();
     require(received.key.carrier == match.carrier &&
-                received.key.selector ==
-                    (match.carrier == transport::keyed_gre ? match.selector : match.remote_port()),
+                received.key.selector == (match.carrier == transport::keyed_gre ? match.selector : port),
             "a sent frame has the other leg's key or port");
     const cargo after(received);
     require(after.payload == before.payload, "the payload is not touched");
@@ -111,8 +113,8 @@ portless_relay& portless_relay::instance() {
 }
 
 portless_relay::portless_relay()
-    : layout_(topology_of(frames::relay_mac, frames::relay)),
-      far_side_(topology_of(frames::router_mac, frames::party)),
+    : layout_(topology_of(frames::relay_mac, frames::relay, frames::party_port, 20'000)),
+      far_side_(topology_of(frames::router_mac, frames::party, 0, UINT16_MAX)),
       buffers_("ordinary", ordinary_shape),
       large_buffers_("large", large_shape),
       memory_(false, most_rules * 1024),
