@@ -1,8 +1,6 @@
 dpdk = declare_dependency(
   dependencies: dependency('libdpdk', version: '>=22.11', include_type: 'system'),
-  compile_args: ['-DALLOW_EXPERIMENTAL_API']
-  # Rings otherwise rely on the ordering of x86, which ThreadSanitizer does not know.
-  + (get_option('b_sanitize') == 'thread' ? ['-DRTE_USE_C11_MEM_MODEL', '-Wno-tsan'] : []),
+  compile_args: '-DALLOW_EXPERIMENTAL_API',
 )
 libnl = dependency('libnl-route-3.0', include_type: 'system')
 

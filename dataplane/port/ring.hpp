@@ -7,6 +7,8 @@
 
 #include <rte_ring_elem.h>
 
+#include "dataplane/port/thread_sanitizer.hpp"
+
 namespace mcrelay::dataplane {
 
 struct ring_deleter {
@@ -26,6 +28,7 @@ public:
 
     // How many of the first items fitted.
     std::size_t push(std::span<const Item> items) {
+        thread_sanitizer::hand_over(handle_.get());
         return rte_ring_mp_enqueue_burst_elem(handle_.get(), static_cast<const void*>(items.data()),
                                               item_size, static_cast<unsigned>(items.size()), nullptr);
     }
@@ -34,9 +37,13 @@ public:
     [[nodiscard]] std::size_t size() const { return rte_ring_count(handle_.get()); }
 
     std::span<Item> pop(std::span<Item> room) {
-        return room.first(rte_ring_sc_dequeue_burst_elem(handle_.get(), static_cast<void*>(room.data()),
-                                                         item_size, static_cast<unsigned>(room.size()),
-                                                         nullptr));
+        const auto count =
+            rte_ring_sc_dequeue_burst_elem(handle_.get(), static_cast<void*>(room.data()), item_size,
+                                           static_cast<unsigned>(room.size()), nullptr);
+        if (count > 0) {
+            thread_sanitizer::take_over(handle_.get());
+        }
+        return room.first(count);
     }
 
 private:
