@@ -33,7 +33,10 @@ def test_the_kernel_answers_ping_and_ends_tcp_through_the_port(bed):
 def test_traffic_for_the_host_is_rate_limited(make_bed):
     bed = make_bed(dataplane={"host_packets_per_second": 10})
     ping = bytes(bed.alice.frame(IP(src="192.0.2.10", dst="192.0.2.1") / ICMP()))
+    before = bed.api.GetStats().received_packets
     assert set(bed.alice.send(*[ping] * 500, counted=400)) == {"host_rate_limit"}
+    wait_for(lambda: bed.api.GetStats().received_packets >= before + 500, "the rest of the pings")
+    bed.check_books()
     # Address resolution has a budget of its own.
     assert bed.connect().works()
 
