@@ -14,7 +14,7 @@ from parties import Party
 from pre_established import PreEstablished, communicate
 from test_groups import reaches, settle, usage
 from test_nat import connect as connect_through_nat
-from test_splice import Splice, transfer
+from test_splice import Splice, read, transfer
 from testbed import bodies
 from testbed.waiting import wait_for
 
@@ -90,11 +90,28 @@ def test_a_spliced_connection_goes_on(make_pair, take_over):
         made = Splice(pair, add_hosts(pair), sockets)
         client, server = made.connect()
         transfer(client, server, 100_000)
+        # These bytes may travel in the session's record. The next one comes with the connection's ports.
+        pair.wait_until_alike()
         transfer(server, client, 1)
         take_over(pair)
         transfer(server, client, 70_000)
         transfer(client, server, 200_000)
         assert (made.call.show().from_caller.bytes, made.call.show().from_callee.bytes) == (300_000, 70_001)
+
+
+def test_a_connection_that_the_standby_never_heard_of_goes_on_once_its_client_sends(make_pair):
+    pair = make_pair()
+    with contextlib.ExitStack() as sockets:
+        made = Splice(pair, add_hosts(pair), sockets)
+        wait_for(lambda: pair.second.api.ListSessions(state="SESSION_STATE_ACTIVE").sessions, "the answer")
+        pair.redis.kill()
+        client, server = made.connect()
+        pair.first.die()
+        pair.promote(pair.second)
+        server.sendall(b"early")
+        wait_for(lambda: pair.tally()["tcp_no_connection"], "the server's segment to be dropped")
+        transfer(client, server, 1)
+        assert read(client, 5) == b"early"
 
 
 @pytest.mark.parametrize("take_over", (fail_over, switch_over, fail_over_to_a_late_standby))
