@@ -41,6 +41,9 @@ class Node:
     def status(self):
         return self.api.GetStatus()
 
+    def sent_packets(self):
+        return self.api.GetStats().ports[0].sent_packets
+
     def sessions(self):
         """The bytes that each call has used."""
         return {each.call_id: each.used_bytes for each in self.api.ListSessions(page_size=1000).sessions}
@@ -83,7 +86,10 @@ class Pair(Bed):
         self.relay, self.api, self.host = node.relay, node.api, node.relay.host
 
     def promote(self, node):
+        """Until the node's first frame, the switch takes the shared MAC to the other one."""
+        sent = node.sent_packets()
         node.relay.ctl("promote")
+        wait_for(lambda: node.sent_packets() > sent, "the announcement")
         self.turn_to(node)
 
     def wait_until_alike(self):

@@ -189,24 +189,22 @@ def test_a_standby_is_silent_until_promoted_and_again_once_demoted(make_pair):
             carol.run("ping", "-c1", "-W5", address)
         return {carol.run("ip", "neighbour", "show", each).split()[4] for each in addresses}
 
-    def sent_by(node):
-        return node.api.GetStats().ports[0].sent_packets
-
     assert macs_that_carol_reaches() == {macs[0]}
     pair.turn_to(pair.second)
     pair.alice.transmit(Ether(src=pair.alice.mac, dst=macs[1]) / call.caller.packet())
     wait_for(lambda: pair.tally()["standby"], "the standby to drop it")
     assert refusal(pair.connect).startswith("UNAVAILABLE: this node is a standby")
     assert refusal(call.delete).startswith("UNAVAILABLE: this node is a standby")
-    assert pair.metrics()["mcrelay_standby"] == 1 and sent_by(pair.second) == 0 and pair.bob.drain() == []
+    assert pair.metrics()["mcrelay_standby"] == 1 and pair.second.sent_packets() == 0
+    assert pair.bob.drain() == []
 
     pair.first.relay.ctl("demote")
-    sent = sent_by(pair.first)
+    sent = pair.first.sent_packets()
     pair.promote(pair.second)
     announced = pair.alice.receive(2, lambda frame: frame.src == macs[1] and (
         ICMPv6ND_NA in frame or ARP in frame and frame[ARP].pdst == "192.0.2.1"))
     assert (announced[0][ARP].psrc, announced[1][ICMPv6ND_NA].tgt) == ("192.0.2.1", "2001:db8::1")
-    assert macs_that_carol_reaches() == {macs[1]} and sent_by(pair.first) == sent
+    assert macs_that_carol_reaches() == {macs[1]} and pair.first.sent_packets() == sent
     assert pair.metrics()["mcrelay_standby"] == 0
 
 
