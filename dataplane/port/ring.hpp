@@ -29,17 +29,23 @@ public:
     // How many of the first items fitted.
     std::size_t push(std::span<const Item> items) {
         thread_sanitizer::hand_over(handle_.get());
-        return rte_ring_mp_enqueue_burst_elem(handle_.get(), static_cast<const void*>(items.data()),
-                                              item_size, static_cast<unsigned>(items.size()), nullptr);
+        thread_sanitizer::look_away();
+        const auto count =
+            rte_ring_mp_enqueue_burst_elem(handle_.get(), static_cast<const void*>(items.data()), item_size,
+                                           static_cast<unsigned>(items.size()), nullptr);
+        thread_sanitizer::look_again();
+        return count;
     }
     bool push(const Item& item) { return push(std::span(&item, 1)) == 1; }
 
     [[nodiscard]] std::size_t size() const { return rte_ring_count(handle_.get()); }
 
     std::span<Item> pop(std::span<Item> room) {
+        thread_sanitizer::look_away();
         const auto count =
             rte_ring_sc_dequeue_burst_elem(handle_.get(), static_cast<void*>(room.data()), item_size,
                                            static_cast<unsigned>(room.size()), nullptr);
+        thread_sanitizer::look_again();
         if (count > 0) {
             thread_sanitizer::take_over(handle_.get());
         }

@@ -5,6 +5,10 @@
 
 #ifdef __SANITIZE_THREAD__
 #include <sanitizer/tsan_interface.h>
+
+// The runtime has these, and its header leaves them out.
+extern "C" void AnnotateIgnoreReadsBegin(const char* file, int line);
+extern "C" void AnnotateIgnoreReadsEnd(const char* file, int line);
 #endif
 
 namespace mcrelay::dataplane::thread_sanitizer {
@@ -17,10 +21,19 @@ inline void hand_over(void* object) {
 inline void take_over(void* object) {
     __tsan_acquire(object);
 }
+// Writes go unwatched too: the runtime has one switch for both.
+inline void look_away() {
+    AnnotateIgnoreReadsBegin(__FILE__, __LINE__);
+}
+inline void look_again() {
+    AnnotateIgnoreReadsEnd(__FILE__, __LINE__);
+}
 #else
 constexpr bool is_on = false;
 inline void hand_over(void* /*object*/) {}
 inline void take_over(void* /*object*/) {}
+inline void look_away() {}
+inline void look_again() {}
 #endif
 
 }  // namespace mcrelay::dataplane::thread_sanitizer
