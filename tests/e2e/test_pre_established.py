@@ -1,6 +1,4 @@
 import contextlib
-import os
-import pathlib
 import re
 
 import pytest
@@ -11,6 +9,7 @@ from messaging import passes, talk
 from pre_established import PreEstablished, communicate, story
 from testbed import bodies
 from testbed.api import messages
+from testbed.footprint import bounded_memory, descriptors as open_descriptors
 from testbed.relay import DAEMONS
 from testbed.waiting import wait_for
 
@@ -273,9 +272,8 @@ def test_a_leg_outlasts_every_timeout_and_default_limit_that_ends_a_communicatio
 
 def footprint(bed):
     """Each daemon's descriptors, and its anonymous memory in KiB."""
-    folders = [pathlib.Path(f"/proc/{bed.relay.processes[daemon].pid}") for daemon in DAEMONS]
-    return ([len(os.listdir(folder / "fd")) for folder in folders],
-            [int(re.search(r"RssAnon:\s+(\d+)", (folder / "status").read_text())[1]) for folder in folders])
+    pids = [bed.relay.processes[daemon].pid for daemon in DAEMONS]
+    return (list(map(open_descriptors, pids)), [bounded_memory(pid, "RssAnon") // 1024 for pid in pids])
 
 
 def test_one_leg_serves_100_communications_with_separate_usage_and_no_leak(scene, events, carol, dave):
