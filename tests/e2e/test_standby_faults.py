@@ -100,7 +100,7 @@ def test_a_former_active_node_comes_back_as_a_standby_and_revives_nothing(make_p
     assert status.standby and status.redis.fenced
     pair.wait_until_alike()
     assert pair.first.sessions() == {lasting.id: 200, new.id: 0}
-    assert pair.first.api.GetStats().ports[0].sent_packets == 0
+    assert pair.first.sent_packets() == 0
     assert pair.first.records() == [(unheard_of.id, "failover")]
     assert pair.second.records() == [(ended.id, "deleted")]
 
