@@ -3,20 +3,18 @@
 import contextlib
 import socket
 
-import grpc
 import pytest
 
 from bed import UNLIMITED, Bed, refusal
 from messaging import Scene, talk
 from parties import outer
 from pre_established import PreEstablished, communicate
+from sip_side import ANSWER, OFFER, file_offer, live_calls, sip_refusal, with_info
 from testbed import bodies
 from testbed.api import messages
 from testbed.waiting import wait_for
 
 NORMAL, PERIL, EMERGENCY = "PRIORITY_NORMAL", "PRIORITY_IMMINENT_PERIL", "PRIORITY_EMERGENCY"
-OFFER = bodies.sdp("192.0.2.10", bodies.tunnel_line(5000))
-ANSWER = bodies.sdp("192.0.2.20", bodies.tunnel_line(6000))
 TRY_LATER = {"sip-status": "500", "retry-after": "5"}
 PLACES = 4
 DSCP = {NORMAL: 10, PERIL: 26, EMERGENCY: 44}
@@ -69,23 +67,6 @@ def ring(bed, level=NORMAL):
     call = bed.call()
     call.offer(OFFER, priority=level)
     return call
-
-
-def live_calls(bed):
-    return [session.call_id for session in bed.api.ListSessions().sessions]
-
-
-def sip_refusal(action):
-    """The status of a request that must fail, and its trailing metadata."""
-    with pytest.raises(grpc.RpcError) as failure:
-        action()
-    return failure.value.code().name, dict(failure.value.trailing_metadata())
-
-
-def with_info(parameters, description=OFFER):
-    body = bodies.multipart(description, None)
-    body = body.replace(b"<request-type>one-to-one-ipconn</request-type>", parameters.encode())
-    return {"body": body, "content_type": bodies.MULTIPART}
 
 
 def indicating(**indicators):
@@ -374,53 +355,3 @@ def test_the_cli_sets_classes_and_drains(ranked):
     assert b"draining" not in relay.ctl("drain", "--cancel")
     relay.ctl("offer", "--call-id", "late", "--from-tag", "a", "--priority", "emergency", body=OFFER)
     assert relay.ctl_json("show", "--call-id", "late")["priority"] == "emergency"
-
-
-def file_offer(size):
-    line = bodies.msrp_line(9, bodies.msrp_path("192.0.2.10", 9, "alice"), "active", "a=sendonly",
-                            f'a=file-selector:name:"map.png" size:{size}', cema=False)
-    return bodies.sdp("192.0.2.10", line)
-
-
-# TS 24.282 clause 4.9.2.
-IN_ONE_REQUEST = "due to exceeding the maximum amount of data that can be sent in a single request"
-WARNINGS = {
-    199: "expected MIME bodies not in the request",
-    202: f"user not authorised for one-to-one MCData communications {IN_ONE_REQUEST}",
-    208: f"user not authorised for MCData communications on this group identity {IN_ONE_REQUEST}",
-    217: "user not authorised for SDS communications on this group identity due to message size",
-    218: "user not authorised for one-to-one SDS communications due to message size",
-    219: "user not authorised for FD communications on this group identity due to file size",
-    220: "user not authorised for FD communications due to file size",
-}
-
-
-def forbidden(warning):
-    return {"sip-status": "403", "sip-warning": f"{warning} {WARNINGS[warning]}"}
-
-
-@pytest.mark.parametrize("request_type, group, limit, warning", [
-    ("one-to-one-fd", False, "max_bytes", 202),
-    ("one-to-one-sds", False, "max_bytes_from_caller", 202),
-    ("group-fd", False, "max_bytes", 208),
-    ("group-sds", True, "max_message_bytes", 217),
-    ("one-to-one-sds-session", False, "max_message_bytes", 218),
-    ("", True, "max_message_bytes", 219),
-    ("one-to-one-fd", False, "max_message_bytes", 220),
-])
-def test_too_much_data_is_refused_with_its_warning(bed, request_type, group, limit, warning):
-    def offer(size):
-        body = with_info(f"<request-type>{request_type}</request-type>", file_offer(size))
-        return bed.call().offer(**body, group=group, limits={limit: 1000})
-
-    assert sip_refusal(lambda: offer(1001)) == ("PERMISSION_DENIED", forbidden(warning))
-    assert live_calls(bed) == []
-    offer(1000)
-
-
-def test_other_refusals_have_their_sip_status(bed):
-    only_info = {"body": bodies.mcdata_info(None), "content_type": "application/vnd.3gpp.mcdata-info+xml"}
-    for request in ({"body": b""}, only_info):
-        assert sip_refusal(lambda: bed.call().offer(**request)) == ("INVALID_ARGUMENT", forbidden(199))
-    assert sip_refusal(lambda: bed.call().offer(b"junk")) == ("INVALID_ARGUMENT", {"sip-status": "488"})
-    assert sip_refusal(lambda: bed.call().answer(ANSWER)) == ("NOT_FOUND", {"sip-status": "481"})
