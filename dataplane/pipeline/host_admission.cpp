@@ -31,14 +31,20 @@ bool is_message_traffic(const packet& current, const topology& layout) {
            (current.transport_header[tcp::flags] & (tcp::syn | tcp::ack)) != tcp::syn;
 }
 
+// By value, because rte_hash_crc reads whole words from wherever it is pointed, aligned or not.
 std::uint32_t hash_of_source_mac(const packet& current) {
-    return rte_hash_crc(data_of(current.buffer) + sizeof(mac_address), sizeof(mac_address), 0);
+    const std::uint8_t* source = data_of(current.buffer) + sizeof(mac_address);
+    return rte_hash_crc_2byte(load<std::uint16_t>(source + 4),
+                              rte_hash_crc_4byte(load<std::uint32_t>(source), 0));
+}
+
+std::uint32_t hash_of(const ip_address& address) {
+    return rte_hash_crc_8byte(address.word(1), rte_hash_crc_8byte(address.word(0), 0));
 }
 
 // Only a whole packet for one of the relay's addresses has been read as far as its source.
 std::uint32_t hash_of_source(const packet& current) {
-    return current.protocol == IPPROTO_NONE ? hash_of_source_mac(current)
-                                            : rte_hash_crc(&current.key.remote, sizeof(ip_address), 0);
+    return current.protocol == IPPROTO_NONE ? hash_of_source_mac(current) : hash_of(current.key.remote);
 }
 
 }  // namespace
