@@ -109,6 +109,8 @@ verdict reassembly::add_fragment(packet& current, instant now) {
     piece->l3_len = static_cast<std::uint64_t>(current.transport_header - current.network) +
                     (current.is_ipv6 ? ipv6::fragment_header_size : 0);
     piece->hash.usr = std::uint32_t{current.interface} << interface_shift | current.traffic_class;
+    // Otherwise the library evicts the late ones that it meets, among those that it refuses.
+    expire(now);
     make_room(now);
     ++held_;
     counters_.waiting.add(1);

@@ -12,6 +12,7 @@ if '-fsanitize=fuzzer-no-link' not in get_option('cpp_args')
       'ng.cpp',
       'packets.cpp',
       'portless_relay.cpp',
+      'reassembly_test.cpp',
       'seeds_test.cpp',
       'stun.cpp',
       dependencies: [body, fast_path, ng, store, openssl, gtest],

@@ -260,7 +260,7 @@ void portless_relay::check_fragments(packet sent) {
 }
 
 void portless_relay::wait(milliseconds time) {
-    context_.now += time;
+    advance_clock(time);
     reassembly_.expire(context_.now);
 }
 

@@ -23,6 +23,9 @@ public:
     // The bytes from `split_at` on, if there are any, arrive in a second buffer.
     void receive(std::string_view frame, std::size_t split_at, bool is_tag_stripped);
     void wait(milliseconds time);
+    // As between two of a worker's chores: nothing is swept.
+    void advance_clock(milliseconds time) { context_.now += time; }
+    std::uint64_t dropped(drop_reason reason) { return counters_.dropped(reason).read(); }
     // Checks that no buffer is lost, and forgets everything. Returns how many packets had an effect.
     std::size_t finish();
 
