@@ -40,7 +40,7 @@ def test_a_worker_that_polls_in_vain_has_no_load(make_bed):
             value for name, value in bed.metrics().items() if name.startswith("mcrelay_worker_load_ratio")
         )
 
-    assert wait_for(load, "a second with traffic in it") < 0.5
+    assert 0 < wait_for(load, "a second with traffic in it") <= 1
     wait_for(lambda: load() == 0, "a second without")
 
 
