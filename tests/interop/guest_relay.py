@@ -6,6 +6,7 @@ import pathlib
 import shlex
 
 from demo.stage import RELAY_ADDRESS, add_client
+from testbed.footprint import IS_SANITIZED
 from testbed.relay import to_toml
 from testbed.waiting import wait_for
 
@@ -14,7 +15,8 @@ PCI_ADDRESS = "0000:00:05.0"
 # An Intel 82540EM. The guest's kernel has no driver for it.
 E1000 = "e1000,addr=5"
 MACHINE = ["-machine", "q35", "-cpu", "Nehalem"]
-IOMMU = ["-device", "intel-iommu"]
+# ASan takes the low addresses, so DPDK's memory lies beyond the usual 39 bits.
+IOMMU = ["-device", "intel-iommu,aw-bits=48" if IS_SANITIZED else "intel-iommu"]
 
 
 class GuestRelay:

@@ -6,6 +6,7 @@ import pytest
 
 from demo import story
 from demo.stage import Stage
+from testbed.footprint import IS_SANITIZED
 from testbed.network import Network
 from testbed.relay import DAEMONS, PROGRAMS
 
@@ -15,6 +16,8 @@ from .guest_relay import CONFIG, E1000, IOMMU, MACHINE, PCI_ADDRESS, GuestRelay,
 
 MODULES = ("tun", "vfio_iommu_type1", "vfio_pci")
 DRIVERS = ("mempool_ring", "net_e1000")
+# The programs are unpacked into the guest's memory, and a sanitizer makes them many times larger.
+MEGABYTES = "4096" if IS_SANITIZED else "1024"
 
 
 def dpdk_drivers():
@@ -26,13 +29,17 @@ def dpdk_drivers():
 def stage(tmp_path):
     programs = {f"bin/{name}": path for name, path in PROGRAMS.items()}
     programs |= {str(path)[1:]: path for path in dpdk_drivers()}
-    options = [*MACHINE, *IOMMU, "-m", "1024", "-initrd", image.make_initramfs(tmp_path, MODULES, programs)]
+    initramfs = image.make_initramfs(tmp_path, MODULES, programs)
+    options = [*MACHINE, *IOMMU, "-m", MEGABYTES, "-initrd", initramfs]
     with Network() as network:
         clients = add_clients(network)
         with Guest(network.switch, ["lan"], tmp_path, options, E1000) as guest:
             guest.wait_until_booted()
             yield Stage(*clients, GuestRelay(guest))
-            print(guest.run("cat /run/*.log"))
+            logs = guest.run("cat /run/*.log")
+            print(logs)
+            # A guest cannot reach the folder where scripts/sanitize looks for reports.
+            assert "runtime error:" not in logs and "Sanitizer" not in logs
 
 
 def test_tunnels_pass_through_a_nic_on_vfio_pci(stage):
