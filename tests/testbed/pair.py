@@ -88,7 +88,7 @@ class Keepalived:
                     "keepalived", "--dont-fork", "--log-console", "--no-syslog", "--vrrp",
                     "--use-file", str(self.folder / "keepalived.conf"),
                     "--pid", str(self.folder / "main.pid"), "--vrrp_pid", str(self.folder / "vrrp.pid")),
-                env={"PATH": f"{self.tools}:/usr/sbin:/usr/bin:/bin",
+                env={**os.environ, "PATH": f"{self.tools}:/usr/sbin:/usr/bin:/bin",
                      "MCRELAY_SOCKET": str(self.relay.socket),
                      "MCRELAY_VRRP_STATE": str(self.folder / "wanted")},
                 stdin=subprocess.DEVNULL, stdout=log, stderr=log, start_new_session=True)
