@@ -48,6 +48,19 @@ class Node:
         """The bytes that each call has used."""
         return {each.call_id: each.used_bytes for each in self.api.ListSessions(page_size=1000).sessions}
 
+    def followed_state(self):
+        """The sessions, without the clock and what only the node that forwards can know."""
+        sessions = {each.id: each for each in self.api.ListSessions(page_size=1000).sessions}
+        for session in sessions.values():
+            session.ClearField("used_time_ms")
+            for leg in (leg for media in session.media for leg in media.legs):
+                leg.ClearField("mtu")
+                leg.ClearField("icmp_errors")
+            for member in session.members:
+                member.ClearField("state")
+                member.ClearField("remote")
+        return sessions
+
     def records(self):
         records = map(json.loads, self.relay.ctl("--json", "usage").splitlines())
         return [(each["session"]["call_id"], each["session"]["end_reason"]) for each in records]
@@ -93,10 +106,10 @@ class Pair(Bed):
         self.turn_to(node)
 
     def wait_until_alike(self):
-        """The standby has every session, and all their usage."""
+        """The standby has every session as it is now, with its answer, latches and usage."""
         def are_alike():
             return (all(node.status().redis.in_step for node in self.nodes)
-                    and self.first.sessions() == self.second.sessions())
+                    and self.first.followed_state() == self.second.followed_state())
 
         wait_for(are_alike, "the standby to catch up")
 
