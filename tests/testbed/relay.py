@@ -26,8 +26,13 @@ Table = dict[str, Any]
 
 
 def to_toml(settings: Table) -> str:
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {inline(each)}" for key, each in value.items()) + " }"
+        return f"[{', '.join(map(inline, value))}]" if isinstance(value, (list, tuple)) else json.dumps(value)
+
     def assignments(table: Table) -> str:
-        return "".join(f"{key} = {json.dumps(value)}\n" for key, value in table.items())
+        return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
 
     tables = {name: value for name, value in settings.items() if isinstance(value, dict)}
     plain = {name: value for name, value in settings.items() if name not in tables and name != "interface"}
