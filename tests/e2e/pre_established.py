@@ -5,9 +5,9 @@ from testbed.api import messages
 
 
 class PreEstablished:
-    def __init__(self, client, connect=True):
+    def __init__(self, client, connect=True, call_id=None):
         self.client, self.api = client, client.scene.bed.api
-        self.call = client.scene.bed.call()
+        self.call = client.scene.bed.call(call_id=call_id)
         self.name = self.call.ref((client.name, ""))
         self.offer()
         self.peer = client.join() if connect else None
