@@ -1,6 +1,8 @@
 """deploy/keepalived decides which node is active, while a client sends without a pause."""
 
 import contextlib
+import os
+import pathlib
 import signal
 import threading
 import time
@@ -71,6 +73,21 @@ def wait_until_settled(pair):
     return active, standby
 
 
+def descendants_of(pid):
+    """The command line of each, parents first."""
+    found = {}
+    with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+        for child in pathlib.Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+                found[int(child)] = pathlib.Path(f"/proc/{child}/cmdline").read_text()
+            found |= descendants_of(child)
+    return found
+
+
+def readers_of(vrrp):
+    return [pid for pid, line in descendants_of(vrrp.process.pid).items() if "mcrelay-vrrp\0follow" in line]
+
+
 def test_every_session_survives_a_dead_host_a_redis_restart_and_the_way_back(pair):
     calls = [pair.connect(max_bytes=10**9) for _ in range(20)]
     deaths = []
@@ -118,6 +135,45 @@ def test_a_dead_dataplane_moves_the_calls(pair):
     wait_for(lambda: not standby.status().standby, "the takeover")
     active.start()
     assert wait_until_settled(pair) == (standby, active) and call.works()
+
+
+def test_a_slow_notice_of_an_earlier_state_does_not_undo_a_later_one(make_pair):
+    node = make_pair(standbys=(True, True)).first
+    with contextlib.closing(Keepalived(node.relay)) as vrrp:
+        # The script notes each state with mv. This one holds up a demotion until keepalived is the master.
+        (vrrp.tools / "mv").write_text(f"""#!/bin/sh
+            wish=$(cat "$1")
+            echo begun >>{vrrp.tools}/notes
+            if [ "$wish" = demote ]; then
+                timeout 20 sh -c 'until grep -q "Entering MASTER" {vrrp.folder}/log; do sleep 0.1; done'
+                sleep 0.3
+            fi
+            /bin/mv "$@"
+            echo "$wish" >>{vrrp.tools}/notes""")
+        (vrrp.tools / "mv").chmod(0o755)
+        (vrrp.tools / "notes").touch()
+        vrrp.start()
+
+        def all_are_noted():
+            notes = (vrrp.tools / "notes").read_text().split()
+            return "promote" in notes and notes.count("begun") * 2 == len(notes)
+
+        wait_for(all_are_noted, "every state to be noted")
+        assert (vrrp.tools / "notes").read_text().split()[-1] == "promote"
+        wait_for(lambda: not node.status().standby, "the master's relay to be active")
+
+        before = readers_of(vrrp)
+        vrrp.process.send_signal(signal.SIGHUP)
+        wait_for(lambda: set(readers_of(vrrp)) - set(before), "a new reader after a reload")
+        assert not node.status().standby
+        vrrp.process.terminate()
+        wait_for(lambda: node.status().standby, "the relay to stand by once keepalived stops")
+
+
+def test_a_master_that_no_longer_hears_of_its_state_gives_way(pair):
+    active, standby = wait_until_settled(pair)
+    os.kill(readers_of(active.vrrp)[0], signal.SIGKILL)
+    wait_for(lambda: active.status().standby and not standby.status().standby, "the takeover")
 
 
 def test_a_dead_mcrelayd_has_its_dataplane_restarted(pair):
