@@ -129,7 +129,7 @@ spec:
             runAsGroup: 10001
             allowPrivilegeEscalation: false
             readOnlyRootFilesystem: true
-            capabilities: {drop: [ALL], add: [NET_ADMIN, NET_RAW, IPC_LOCK]}
+            capabilities: {drop: [ALL], add: [NET_ADMIN, NET_RAW, IPC_LOCK, NET_BIND_SERVICE]}
           volumeMounts:
             - {name: config, mountPath: /etc/mcrelay, readOnly: true}
             - {name: run, mountPath: /run/mcrelay}

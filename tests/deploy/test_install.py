@@ -1,12 +1,16 @@
 """What `meson install` lays down. scripts/check-package runs the same files under systemd."""
 
+import contextlib
 import os
 import re
 import subprocess
 
 import pytest
 
-from testbed.relay import BUILD, DAEMONS
+from testbed.network import Network
+from testbed.relay import BUILD, DAEMONS, PROGRAMS, Relay
+from testbed.sip_server import Program
+from testbed.waiting import wait_for
 
 
 def run(*words, **variables):
@@ -43,6 +47,21 @@ def test_the_units_stay_hardened(prefix, daemon, most):
     """systemd scores exposure from 0 to 100."""
     run("systemd-analyze", "security", "--offline=true", f"--threshold={most}",
         prefix / f"lib/systemd/system/{daemon}.service")
+
+
+def test_the_dataplane_listens_on_a_low_port_with_the_capabilities_of_its_unit(prefix):
+    unit = (prefix / "lib/systemd/system/mcrelay-dataplane.service").read_text()
+    granted = re.search(r"(?m)^CapabilityBoundingSet=(.*)", unit)[1].lower().replace("cap_", "+").split()
+    interface = {"name": "access", "device": "eth0", "addresses": ["192.0.2.1/24"]}
+    with Network() as network:
+        host = network.add_host("relay")
+        network.plug(host, "eth0")
+        with Relay(host, {"interface": [interface], "msrp": {"port": 443}}) as relay:
+            command = host.command("setpriv", f"--bounding-set=-all,{','.join(granted)}",
+                                   str(PROGRAMS["mcrelay-dataplane"]), "--config", str(relay.config))
+            with contextlib.closing(Program(command, relay.folder / "confined.log")) as dataplane:
+                wait_for(lambda: dataplane.check_running() and "192.0.2.1:443" in host.run("ss", "-Hltn"),
+                         "the dataplane to listen")
 
 
 def test_the_sample_configuration_is_valid(prefix):

@@ -177,6 +177,16 @@ def test_the_fix_for_a_taken_port_names_its_holder(patient):
     assert patient.findings("port") == []
 
 
+def test_a_low_port_needs_a_capability_that_mcrelayds_unit_lacks(patient):
+    patient.configure(ng={"listen": "127.0.0.1:223"})
+    finding = patient.expect("warning", "port", "(ng.listen) needs CAP_NET_BIND_SERVICE", "mcrelayd.service")
+    # The fix goes into a folder that only this command sees.
+    script = f"mount -t tmpfs tmpfs /etc/systemd\n{finding['fix']}\n" + '"$@"'
+    cured = patient.host.run("unshare", "-m", "sh", "-ec", script, "sh", str(PROGRAMS["mcrelayctl"]),
+                             "doctor", "--config", str(patient.config))
+    assert "(ng.listen) is free" in cured and "CAP_NET_BIND_SERVICE" not in cured
+
+
 def test_a_certificate_needs_its_own_private_key(patient):
     own, other = Certificate(patient.folder, "own"), Certificate(patient.folder, "other")
     patient.configure(msrp={"certificate": str(own.path), "private_key": str(other.key)})

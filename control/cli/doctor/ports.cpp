@@ -1,6 +1,7 @@
 // The ports that the daemons listen on, and the range that the fast path keeps from the kernel.
 
 #include <cstring>
+#include <fstream>
 #include <sstream>
 
 #include <fmt/core.h>
@@ -24,6 +25,12 @@ bool is_relay_address(const config& settings, const ip_address& address) {
     return false;
 }
 
+bool is_privileged(const ip_endpoint& place) {
+    unsigned first_free = 1024;
+    std::ifstream("/proc/sys/net/ipv4/ip_unprivileged_port_start") >> first_free;
+    return place.port < first_free;
+}
+
 // It binds for an instant, and never listens.
 void check_listener(examination& host, const std::string& key, const ip_endpoint& place, int type) {
     const file_descriptor probe(socket(place.address.is_v4() ? AF_INET : AF_INET6, type | SOCK_CLOEXEC, 0));
@@ -43,9 +50,41 @@ void check_listener(examination& host, const std::string& key, const ip_endpoint
         host.fault("port", subject + " is in use",
                    fmt::format("ss -lnp{} sport = :{}  # stop that program, or change {}",
                                type == SOCK_STREAM ? 't' : 'u', place.port, key));
+    } else if (failure == EACCES && is_privileged(place)) {
+        host.fault("port", subject + " needs CAP_NET_BIND_SERVICE, which this process does not have",
+                   host.edit("choose a port from 1024 up for " + key));
     } else {
         host.fault("port", fmt::format("{}: {}", subject, std::strerror(failure)), host.edit("set " + key));
     }
+}
+
+bool grants_low_ports(const std::filesystem::path& drop_ins) {
+    std::error_code absent;
+    for (const auto& entry : std::filesystem::directory_iterator(drop_ins, absent)) {
+        std::ifstream file(entry.path());
+        for (std::string line; std::getline(file, line);) {
+            if (line.starts_with("AmbientCapabilities=") &&
+                line.find("CAP_NET_BIND_SERVICE") != std::string::npos) {
+                return true;
+            }
+        }
+    }
+    return false;
+}
+
+// Root can bind any port, but mcrelayd's unit has no capability.
+void check_mcrelayd_listener(examination& host, const std::string& key, const ip_endpoint& place, int type) {
+    constexpr std::string_view drop_ins = "/etc/systemd/system/mcrelayd.service.d";
+    check_listener(host, key, place, type);
+    if (host.findings.back().result != verdict::ok || !is_privileged(place) || grants_low_ports(drop_ins)) {
+        return;
+    }
+    host.warn("port",
+              fmt::format("{} ({}) needs CAP_NET_BIND_SERVICE, which mcrelayd's systemd unit does not have",
+                          place.to_string(), key),
+              fmt::format("mkdir -p {0} && printf '%s\\n' '[Service]' CapabilityBoundingSet={1} "
+                          "AmbientCapabilities={1} >{0}/low-ports.conf  # then systemctl daemon-reload",
+                          drop_ins, "CAP_NET_BIND_SERVICE"));
 }
 
 void check_ephemeral_ports(examination& host) {
@@ -71,10 +110,10 @@ void check_ephemeral_ports(examination& host) {
 void check_ports(examination& host) {
     const auto& settings = host.settings;
     if (!host.mcrelayd && settings.metrics_listen) {
-        check_listener(host, "metrics.listen", *settings.metrics_listen, SOCK_STREAM);
+        check_mcrelayd_listener(host, "metrics.listen", *settings.metrics_listen, SOCK_STREAM);
     }
     if (!host.mcrelayd && settings.ng.listen) {
-        check_listener(host, "ng.listen", *settings.ng.listen, SOCK_DGRAM);
+        check_mcrelayd_listener(host, "ng.listen", *settings.ng.listen, SOCK_DGRAM);
     }
     if (!host.dataplane) {
         auto addresses = settings.msrp.addresses;
