@@ -53,18 +53,17 @@ commands::commands(relay& core, request_observer observer)
 awaitable<std::string> commands::serve(std::string bytes) {
     const auto began = monotonic_clock::now();
     request asked;
-    std::string_view call_id;
+    bencode::value message;
     reply answer;
     std::optional<error> failure;
     ++in_progress_;
     try {
-        const auto message = bencode::parse(bytes);
+        message = bencode::parse(bytes);
         if (is_reply(message)) {
             --in_progress_;
             co_return std::string();
         }
         asked.verb = command_of(message);
-        call_id = call_id_of(message);
         asked = decode(message);
         answer = co_await carry_out(asked);
     } catch (const error& refused) {
@@ -75,7 +74,7 @@ awaitable<std::string> commands::serve(std::string bytes) {
     }
     --in_progress_;
     if (failure) {
-        answer = refuse(*failure, asked, call_id);
+        answer = refuse(*failure, asked, call_id_of(message));
     }
     observer_(method_of(asked.verb), failure ? status_name(failure->kind()) : "ok",
               monotonic_clock::now() - began);
@@ -91,7 +90,8 @@ commands::reply commands::refuse(const error& failure, const request& asked, std
     }
     const bool is_load =
         failure.kind() == error_kind::no_capacity || failure.kind() == error_kind::unavailable;
-    return error_reply(refused, is_load && another_relay_could_serve(asked));
+    return is_load && another_relay_could_serve(asked) ? failover_reply(refused, asked.knows_load_limit)
+                                                       : error_reply(refused);
 }
 
 awaitable<commands::reply> commands::carry_out(request& asked) {
@@ -119,9 +119,11 @@ awaitable<negotiation_reply> commands::start_negotiation(request& asked) {
     negotiation_request& common = offer;
     if (asked.verb == command::answer) {
         const auto source = offer.answerer.signalling_address;
+        common.user = std::move(offer.answerer.user);
         return core_.answer({std::move(common), asked.gre_key, asked.relay_gre_key, asked.is_final, source});
     }
     const bool starts_group = offer.starts_group;
+    common.user = offer.offerer.user;
     switch (asked.action) {
     case variant::pre_establish:
         return core_.pre_establish(std::move(common));

@@ -2,7 +2,9 @@
 ng_library = static_library(
   'ng',
   'bencode.cpp',
+  'call_names.cpp',
   'fields.cpp',
+  'flag_string.cpp',
   'replies.cpp',
   'request.cpp',
   dependencies: session,

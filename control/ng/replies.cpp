@@ -63,6 +63,8 @@ dictionary session_reply(const session_view& view, const session_ref& asked, sid
     reply.add("priority", priority_names[view.priority]);
     add_text(reply, "from-tag", view.names.from_tag);
     add_text(reply, "to-tag", view.names.to_tag);
+    add_text(reply, "from-user", view.users[caller]);
+    add_text(reply, "to-user", view.users[callee]);
     add_text(reply, "attached-to", view.attached_to);
     if (view.reason) {
         reply.add("end-reason", end_reason_names[static_cast<std::size_t>(*view.reason)]);
@@ -83,12 +85,20 @@ dictionary session_reply(const session_view& view, const session_ref& asked, sid
     return reply;
 }
 
-dictionary error_reply(const refusal& refused, bool try_elsewhere) {
+dictionary error_reply(const refusal& refused) {
     dictionary reply;
-    reply.add("result", try_elsewhere ? "load limit" : "error").add("error-reason", refused.cause);
-    if (try_elsewhere) {
-        reply.add("message", refused.cause);
-    }
+    reply.add("result", "error").add("error-reason", refused.cause);
+    add_sip_refusal(reply, refused.sip);
+    return reply;
+}
+
+dictionary failover_reply(const refusal& refused, bool knows_load_limit) {
+    // OpenSIPS tries the next relay only on rtpengine's own words.
+    constexpr std::string_view full = "Parallel session limit reached";
+    dictionary reply;
+    reply.add("result", knows_load_limit ? "load limit" : "error")
+        .add("error-reason", knows_load_limit ? std::string_view(refused.cause) : full)
+        .add("message", refused.cause);
     add_sip_refusal(reply, refused.sip);
     return reply;
 }

@@ -19,8 +19,9 @@ bencode::dictionary ok_reply();
 // `asked` selects the fork whose keys are shown, and `offerer` the leg whose key is relay-gre-key.
 bencode::dictionary session_reply(const session_view& view, const session_ref& asked, side offerer = caller);
 
-// With `try_elsewhere`, Kamailio takes the call to its next relay.
-bencode::dictionary error_reply(const refusal& refused, bool try_elsewhere);
+bencode::dictionary error_reply(const refusal& refused);
+// A refusal that makes the SIP server take the call to its next relay.
+bencode::dictionary failover_reply(const refusal& refused, bool knows_load_limit);
 
 void add_sip_refusal(bencode::dictionary& reply, const sip_refusal& sip);
 

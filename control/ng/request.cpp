@@ -8,6 +8,7 @@
 
 #include "common/error.hpp"
 #include "common/text.hpp"
+#include "control/ng/call_names.hpp"
 #include "control/ng/fields.hpp"
 
 namespace mcrelay::control::ng {
@@ -26,25 +27,17 @@ constexpr std::array<std::string_view, 3> latching_words{"off", "any-source", "s
 constexpr std::array<std::string_view, 3> port_policy_words{"follow", "zero", "assign"};
 
 struct party_flags {
-    std::string_view interface, format, family, latching, expected_address, hide_topology;
+    std::string_view interface, format, family, latching, expected_address, hide_topology, user;
 };
 
 constexpr party_flags offerer_flags{"from-interface", "from-format",           "from-family",
-                                    "from-latching",  "from-expected-address", "from-hide-topology"};
-constexpr party_flags answerer_flags{"to-interface", "to-format",           "to-family",
-                                     "to-latching",  "to-expected-address", "to-hide-topology"};
+                                    "from-latching",  "from-expected-address", "from-hide-topology",
+                                    "from-user"};
+constexpr party_flags answerer_flags{"to-interface",        "to-format",        "to-family", "to-latching",
+                                     "to-expected-address", "to-hide-topology", "to-user"};
 
 std::string read_text(fields& given, std::string_view name) {
     return std::string(given.text(name).value_or(""));
-}
-
-// It ends up in logs and in the API's strings.
-std::string read_name(fields& given, std::string_view name) {
-    auto text = read_text(given, name);
-    if (printable(text) != text) {
-        fail(error_kind::invalid_input, "{} {} is not plain text", name, quote(text));
-    }
-    return text;
 }
 
 template <typename Enum>
@@ -83,19 +76,31 @@ std::optional<ip_address> read_address(fields& given, std::string_view name) {
     return text ? std::optional(address_in(*text, name)) : std::nullopt;
 }
 
-std::optional<ip_address> read_signalling_address(fields& given) {
+// A script's `received-from=ADDRESS` comes alone, or from Kamailio 5.6 beside the list that it overrides.
+std::optional<ip_address> read_received_from(fields& given) {
     const auto source = given.list("received-from");
-    if (!source.empty() && source.size() != 2) {
+    std::vector<std::string_view> listed;
+    std::vector<std::string_view> stated;
+    for (std::size_t index = 0; index < source.size(); ++index) {
+        const auto word = source[index];
+        if ((word == "IP4" || word == "IP6" || word == "?") && ++index < source.size()) {
+            // Kamailio writes "?" for a message that came from no address.
+            listed.push_back(word == "?" ? word : source[index]);
+        } else {
+            stated.push_back(word);
+        }
+    }
+    if (listed.size() > 1 || stated.size() > 1) {
         fail(error_kind::invalid_input, "received-from must be one list of a family and an address");
     }
-    if (const auto stated = read_address(given, "signalling-address")) {
-        return stated;
-    }
-    // Kamailio writes "?" for a message that came from no address.
-    if (source.empty() || source[0] == "?") {
-        return std::nullopt;
-    }
-    return address_in(source[1], "received-from");
+    const auto& chosen = stated.empty() ? listed : stated;
+    return chosen.empty() || chosen[0] == "?" ? std::nullopt
+                                              : std::optional(address_in(chosen[0], "received-from"));
+}
+
+std::optional<ip_address> read_signalling_address(fields& given) {
+    const auto stated = read_address(given, "signalling-address");
+    return stated ? stated : read_received_from(given);
 }
 
 void read_limits(fields& given, request& asked) {
@@ -135,6 +140,7 @@ party_options read_party(fields& given, const party_flags& names) {
         .latch = read_choice<latching>(given, names.latching, latching_words),
         .expected_address = read_address(given, names.expected_address),
         .hide_topology = given.has_word(names.hide_topology) ? std::optional(true) : std::nullopt,
+        .user = read_name(given, names.user),
     };
 }
 
@@ -212,19 +218,26 @@ void require_known_command(fields& given, command verb) {
 }
 
 std::string_view text_at(const bencode::value& message, std::string_view key) {
-    const auto* found = message.find(key);
-    return found == nullptr ? std::string_view() : found->text;
+    const auto found =
+        std::ranges::find_if(message.items, [&](const auto& item) { return is_named(item.key, key); });
+    return found == message.items.end() ? std::string_view() : found->text;
 }
 
 }  // namespace
 
 command command_of(const bencode::value& message) {
-    return static_cast<command>(std::ranges::find(command_names, text_at(message, "command")) -
-                                command_names.begin());
+    const auto given = text_at(message, "command");
+    const auto is_given = [&](std::string_view name) { return is_named(given, name); };
+    return static_cast<command>(std::ranges::find_if(command_names, is_given) - command_names.begin());
 }
 
-std::string_view call_id_of(const bencode::value& message) {
-    return text_at(message, "call-id");
+std::string call_id_of(const bencode::value& message) {
+    try {
+        fields given(message);
+        return read_call_id(given);
+    } catch (const error&) {
+        return std::string(text_at(message, "call-id"));
+    }
 }
 
 std::string_view method_of(command verb) {
@@ -236,8 +249,7 @@ request decode(const bencode::value& message) {
     request asked{.verb = command_of(message)};
     require_known_command(given, asked.verb);
     auto& offer = asked.offer;
-    offer.ref = {read_name(given, "call-id"), read_name(given, "from-tag"), read_name(given, "to-tag"),
-                 read_name(given, "pass")};
+    read_call_names(given, asked);
     read_limits(given, asked);
     offer.priority = read_choice<priority_class>(given, "priority", priority_names);
     offer.resource_priority = read_text(given, "resource-priority");
@@ -249,13 +261,19 @@ request decode(const bencode::value& message) {
         read_action(given, asked);
         read_body(given, asked);
         read_parties(given, offer);
+        asked.knows_load_limit = std::ranges::any_of(
+            given.list("supports"), [](std::string_view each) { return is_named(each, "load limit"); });
         offer.ports = read_choice<port_policy>(given, "port-policy", port_policy_words);
     } else if (asked.verb == command::answer) {
         read_body(given, asked);
         offer.answerer.signalling_address = read_signalling_address(given);
+        offer.answerer.user = read_name(given, answerer_flags.user);
         asked.is_final = given.has_word("final");
     } else if (asked.verb == command::query || asked.verb == command::remove) {
         read_action(given, asked);
+        if (asked.action == variant::attach) {
+            offer.offerer.user = read_name(given, offerer_flags.user);
+        }
     }
     return asked;
 }

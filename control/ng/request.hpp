@@ -34,11 +34,12 @@ struct request {
     session_ref leg;
     bool is_final = false;
     bool has_limits = false;
+    bool knows_load_limit = false;
 };
 
 // These two never throw, so that even a refused request can be counted and remembered.
 command command_of(const bencode::value& message);
-std::string_view call_id_of(const bencode::value& message);
+std::string call_id_of(const bencode::value& message);
 
 // As metrics show it: "ng.offer".
 std::string_view method_of(command verb);

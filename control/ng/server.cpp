@@ -104,7 +104,7 @@ private:
         auto bytes = cookie + reply;
         if (bytes.size() > datagram_socket::largest_datagram) {
             const error failure(error_kind::unsupported, "the reply does not fit a datagram; use ng.socket");
-            bytes = cookie + error_reply({failure.what(), sip_refusal_for(failure)}, false).encoded();
+            bytes = cookie + error_reply({failure.what(), sip_refusal_for(failure)}).encoded();
         }
         send(bytes, path);
         const auto size = bytes.capacity();

@@ -18,10 +18,18 @@ awaitable<negotiation_reply> relay::admit(const negotiation_request& request, co
     const auto routed = co_await route_to(media_address(message.contents()));
     auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = creates ? book_.draft_for_offer(ref) : book_.draft_of(book_.only(ref));
+    // Only the request that sets it up has the indicator. A re-INVITE's mcdata-info is about other things.
+    if (const auto& info = message.contents().info; change.is_new &&
+                                                    creates == hosting_kind::pre_established && info &&
+                                                    info->is_pre_established != true) {
+        fail(error_kind::invalid_input, "mcdata-info has no <pre-established-session-ind> that is true");
+    }
     change.fingerprint = std::move(fingerprint);
     require_hosting(change, creates.value_or(hosting_kind::group));
     take_terms(change, request, &message.contents());
-    name_users(change, message, {});
+    if (change.is_new) {
+        name_users(change, message, {.offerer = {.user = request.user}});
+    }
     negotiation_reply reply;
     reply.body =
         admit_member(change, name.empty() ? change.next.caller_tag : name, message.contents(), routed);
@@ -43,9 +51,6 @@ awaitable<negotiation_reply> relay::add_member(member_request request) {
 awaitable<negotiation_reply> relay::pre_establish(negotiation_request request) {
     const body::message message(std::move(request.body), request.content_type);
     complete_reference(request.ref, message, exchange_step::offer);
-    if (message.contents().info && message.contents().info->is_pre_established != true) {
-        fail(error_kind::invalid_input, "mcdata-info has no <pre-established-session-ind> that is true");
-    }
     const std::string unnamed;
     co_return co_await admit(request, message, unnamed, hosting_kind::pre_established);
 }

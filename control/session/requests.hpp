@@ -48,6 +48,8 @@ struct negotiation_request {
     std::optional<priority_class> priority;
     // The values of the Resource-Priority header.
     std::string resource_priority;
+    // Of the party that answers or joins. An offer has both users in its parties' options.
+    std::string user;
 };
 
 struct offer_request : negotiation_request {

@@ -86,6 +86,10 @@ std::vector<std::string> ng_seeds() {
         seed("query", "[flags]l[rollback]e[max-bytes-from-callee]i1000e"),
         seed("delete", "[member][m]"),
         seed("block media", ""),
+        seed("offer",
+             "[sdp][v=0][to-tag][b][sip-message-type][sip_reply][supports]l[load limit]e"
+             "[rtpp-flags][max_bytes=1kB internal received-from-192.0.2.1 from-tag=c call-id=d from-user=e]"),
+        seed("query", "10:rtpp-flags37:flags=[rollback] codec=[mask=[a b]] x"),
     };
 }
 
