@@ -1,6 +1,9 @@
 """SIPp <-> Kamailio with deploy/kamailio <-> SIPp, and the calls' traffic through one relay."""
 
+import pathlib
+import shutil
 import subprocess
+import tempfile
 
 import pytest
 
@@ -9,7 +12,7 @@ from testbed.sip_bodies import described, feature_tags, invitation
 from testbed.sip_calls import (carry, file_offer, keyed_answer, msrp_sdp, msrp_session, tunnel_offer,
                                udp_answer)
 from testbed.sip_phone import Phone
-from testbed.sip_server import DEPLOY
+from testbed.sip_server import DEPLOY, KAMAILIO_ROOT, kamailio
 from testbed.sip_site import ALICE, BOB, SERVER, TARGET, one_test_on, running_site
 from testbed.waiting import wait_for
 
@@ -58,7 +61,9 @@ def carry_both_ways(site, call):
 
 
 def test_the_shipped_site_file_is_valid():
-    subprocess.run(["/usr/sbin/kamailio", "-c", "-f", DEPLOY / "kamailio/kamailio.cfg"], check=True)
+    with tempfile.TemporaryDirectory(dir=KAMAILIO_ROOT / "tmp") as folder:
+        copy = shutil.copytree(DEPLOY / "kamailio", pathlib.Path(folder), dirs_exist_ok=True)
+        subprocess.run(kamailio("-c", "-f", f"/tmp/{copy.name}/kamailio.cfg"), check=True)
 
 
 def test_a_keyed_tunnel_has_a_key_for_each_leg(site):

@@ -1,4 +1,4 @@
-"""A minimal Debian 12 in a folder."""
+"""A minimal Debian in a folder."""
 
 import contextlib
 import os
@@ -27,10 +27,11 @@ ln -sf "$(command -v mcrelay-dataplane)" /installed/dataplane
 
 
 class Root:
-    def __init__(self, path):
+    def __init__(self, path, suite="bookworm", packages=()):
         self.path = path
         mirror = os.environ.get("DEBIAN_MIRROR")
-        subprocess.run(["debootstrap", "--variant=minbase", "bookworm", path, *filter(None, [mirror])],
+        included = [f"--include={','.join(packages)}"] if packages else []
+        subprocess.run(["debootstrap", "--variant=minbase", *included, suite, path, *filter(None, [mirror])],
                        check=True)
         shutil.copy("/etc/hosts", path / "etc")
         self.write("etc/dpkg/dpkg.cfg.d/unsafe-io", "force-unsafe-io\n")
@@ -48,7 +49,7 @@ class Root:
 
 
 @contextlib.contextmanager
-def minimal_debian():
+def minimal_debian(**options):
     # /tmp is often mounted without devices, or in memory.
     with tempfile.TemporaryDirectory(prefix="mcrelay-root-", dir="/var/tmp") as folder:
-        yield Root(pathlib.Path(folder) / "root")
+        yield Root(pathlib.Path(folder) / "root", **options)

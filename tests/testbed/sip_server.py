@@ -15,6 +15,18 @@ from .waiting import wait_for
 DEPLOY = ROOT / "deploy"
 SIP_PORT = 5060
 RPC_PORT = 5071
+# A Debian root with another version of Kamailio, as scripts/check-kamailio makes.
+KAMAILIO_ROOT = pathlib.Path(os.environ.get("KAMAILIO_ROOT") or "/").resolve()
+
+
+def kamailio(*arguments: str) -> list[str]:
+    """A path among the arguments must be as seen from inside KAMAILIO_ROOT."""
+    return ["/usr/sbin/chroot", str(KAMAILIO_ROOT), "/usr/sbin/kamailio", *arguments]
+
+
+def kamailio_version() -> int:
+    """The major version."""
+    return int(subprocess.check_output(kamailio("-v"), text=True).split()[2].split(".")[0])
 
 
 class Program:
@@ -43,24 +55,28 @@ class Program:
 
 
 class SipServer:
-    def __init__(self, host: Host, address: str, rpc_address: str, site: Table) -> None:
+    def __init__(self, host: Host, address: str, rpc_address: str, site: Table,
+                 script: pathlib.Path | None = None) -> None:
+        """A script takes the place of the shipped kamailio.cfg."""
         self.address = f"{address}:{SIP_PORT}"
         self.rpc_url = f"http://{rpc_address}:{RPC_PORT}"
         self._host = host
-        self._temporary = tempfile.TemporaryDirectory(prefix="kamailio-")
+        self._temporary = tempfile.TemporaryDirectory(prefix="kamailio-", dir=KAMAILIO_ROOT / "tmp")
         self.folder = pathlib.Path(self._temporary.name)
 
         for file in (DEPLOY / "kamailio").glob("*.cfg"):
             shutil.copy(file, self.folder)
-        lines = [f"listen=udp:{self.address}", f"listen=tcp:{rpc_address}:{RPC_PORT}",
-                 f"#!define RPC_PORT {RPC_PORT}",
+        if script:
+            shutil.copy(script, self.folder / "kamailio.cfg")
+        lines = [f"listen=udp:{self.address}", f"listen=tcp:{self.address}",
+                 f"listen=tcp:{rpc_address}:{RPC_PORT}", f"#!define RPC_PORT {RPC_PORT}",
                  *(f"#!define {name} {json.dumps(value)}" for name, value in site.items())]
         (self.folder / "site.cfg").write_text("\n".join(lines) + "\n")
         subprocess.run(["protoc", f"-I{ROOT}/control/api", f"--python_out={self.folder}",
                         f"--grpc_out={self.folder}", "--plugin=protoc-gen-grpc=/usr/bin/grpc_python_plugin",
                         "relay.proto"], check=True)
-        command = host.command("/usr/sbin/kamailio", "-DD", "-E", "-f", str(self.folder / "kamailio.cfg"),
-                               "-Y", str(self.folder))
+        inside = f"/tmp/{self.folder.name}"
+        command = host.command(*kamailio("-DD", "-E", "-f", f"{inside}/kamailio.cfg", "-Y", inside))
         self.kamailio = Program(command, self.folder / "kamailio.log")
 
     def wait_until_listening(self) -> None:

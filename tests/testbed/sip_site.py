@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import pathlib
 import secrets
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,9 +10,10 @@ from typing import Any, NamedTuple
 from .bodies import target_of
 from .network import Host, Network
 from .relay import DAEMONS, Relay, Table
+from .sip_agent import Agent
 from .sip_bodies import Content
 from .sip_phone import Phone, SipMessage
-from .sip_server import Program, SipServer
+from .sip_server import SIP_PORT, Program, SipServer
 from .tunnel_client import TunnelClient
 
 ALICE, BOB, SERVER = "192.0.2.10", "192.0.2.20", "192.0.2.5"
@@ -81,15 +83,16 @@ class Site:
                              "ng": {"listen": ng, "allow": [CONTROL_NETWORK]}, **settings})
         return Node(self._cleanup.enter_context(relay), address, f"udp:{ng}")
 
-    def start(self) -> "Site":
+    def start(self, script: pathlib.Path | None = None) -> "Site":
+        """With a script of its own, Kamailio has no RPC for release.py."""
         for node, daemon in itertools.product(self.nodes, DAEMONS):
             node.relay.launch(daemon)
         for node in self.nodes:
             node.relay.start()
-        self.server = SipServer(self._server_host, SERVER, "198.51.100.5", self._site)
+        self.server = SipServer(self._server_host, SERVER, "198.51.100.5", self._site, script)
         self._cleanup.callback(self.server.close)
         self.server.wait_until_listening()
-        for releaser in [self.start_releaser(node) for node in self.nodes]:
+        for releaser in [self.start_releaser(node) for node in self.nodes if not script]:
             releaser.wait_for_log("following events")
         return self
 
@@ -100,6 +103,13 @@ class Site:
             "--state", str(node.relay.folder / "release.state"))
         self._cleanup.callback(releaser.close)
         return releaser
+
+    def agent(self, name: str, tcp: bool = False) -> Agent:
+        """Alice is on her own host, and everyone else on Bob's."""
+        host, address = (self.alice, ALICE) if name == "alice" else (self.bob, BOB)
+        made = Agent(host, name, (address, next(self._ports)), (SERVER, SIP_PORT), tcp)
+        self.phones.callback(made.close)
+        return made
 
     def wait_for_call(self, answer: Content) -> tuple[Phone, str]:
         """Bob's phone, and the URI that reaches it."""
@@ -151,9 +161,9 @@ class Site:
 
 
 @contextlib.contextmanager
-def running_site(*relays: Table, **site: str | int) -> Iterator[Site]:
+def running_site(*relays: Table, script: pathlib.Path | None = None, **site: str | int) -> Iterator[Site]:
     with contextlib.ExitStack() as cleanup:
-        yield Site(cleanup, list(relays), site).start()
+        yield Site(cleanup, list(relays), site).start(script)
 
 
 @contextlib.contextmanager
