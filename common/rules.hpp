@@ -49,6 +49,8 @@ struct flow_rules {
     per_side<leg_rules> legs;
     // For TCP, the side that may open the connection.
     side connecting = caller;
+    // For TCP, a new value lets a SYN replace the connection if that is dead.
+    std::uint16_t exchange = 0;
 
     bool operator==(const flow_rules&) const = default;
 };

@@ -46,6 +46,7 @@ flow_rules decode_flow(const Flow& message) {
         .id = message.id(),
         .legs = {decode_leg(message.legs(caller)), decode_leg(message.legs(callee))},
         .connecting = narrow(message.connecting(), callee),
+        .exchange = static_cast<std::uint16_t>(message.exchange()),
     };
     require((flow.legs[caller].carrier == transport::tcp) == (flow.legs[callee].carrier == transport::tcp),
             "pair of transports");
@@ -106,6 +107,7 @@ void encode(const session_rules& rules, Rules& message) {
         auto& flow_message = *message.add_flows();
         flow_message.set_id(flow.id);
         flow_message.set_connecting(flow.connecting);
+        flow_message.set_exchange(flow.exchange);
         for (const auto& leg : flow.legs) {
             encode_leg(leg, *flow_message.add_legs());
         }

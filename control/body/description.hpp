@@ -21,6 +21,9 @@ enum class media_kind : std::uint8_t {
 
 enum class tcp_setup : std::uint8_t { unspecified, active, passive, actpass, holdconn };
 
+// a=connection (RFC 4145 section 5).
+enum class tcp_connection : std::uint8_t { unspecified, fresh, existing };
+
 // What only the message relay needs of an MSRP line.
 struct msrp_details {
     bool tls = false;
@@ -50,6 +53,9 @@ struct media_line {
     bool receives = true;
     bool cema = false;
     tcp_setup setup = tcp_setup::unspecified;
+    tcp_connection connection = tcp_connection::unspecified;
+    // From the o= line. Empty unless it is a number that RFC 3264 section 5 allows.
+    std::optional<std::uint64_t> sdp_version;
     std::string path;
     msrp_details msrp;
     // The words of the m= line round its port.
@@ -106,6 +112,16 @@ struct media_edit {
     // Also replaces a value of mcdata-ipconn-s-port, unless it is 0.
     std::uint16_t port = 0;
     std::optional<msrp_edit> msrp;
+};
+
+// What one party was last sent of another's SDP, enough to tell when the version in o= must rise.
+struct sdp_history {
+    // The low bits of the author's own version.
+    std::uint32_t version = 0;
+    // A digest of the relay's changes. It is 0 until something has been sent.
+    std::uint32_t changes = 0;
+    // What the relay adds to the author's version.
+    std::uint32_t raise = 0;
 };
 
 enum class key_edit : std::uint8_t { keep, set, remove };

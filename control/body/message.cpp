@@ -86,10 +86,13 @@ public:
     [[nodiscard]] const std::optional<sip_summary>& sip() const { return sip_; }
     [[nodiscard]] const description& contents() const { return contents_; }
 
-    [[nodiscard]] std::string rewritten(const edits& wanted) const {
+    [[nodiscard]] std::string rewritten(const edits& wanted, sdp_history* sent) const {
         patches changes;
         if (sdp_) {
             rewrite_sdp(*sdp_, contents_.media, wanted, changes);
+        }
+        if (sdp_ && sent != nullptr) {
+            raise_version(*sdp_, *sent, changes);
         }
         if (info_) {
             rewrite_mcdata_info(*info_, wanted, changes);
@@ -263,8 +266,8 @@ const description& message::contents() const {
     return parsed_->contents();
 }
 
-std::string message::rewritten(const edits& wanted) const {
-    return parsed_->rewritten(wanted);
+std::string message::rewritten(const edits& wanted, sdp_history* sent) const {
+    return parsed_->rewritten(wanted, sent);
 }
 
 }  // namespace mcrelay::body

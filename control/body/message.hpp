@@ -24,7 +24,8 @@ public:
 
     // Only the bytes that the edits call for differ from the input. Throws mcrelay::error rather than
     // edit a part in which a line starts like a multipart delimiter, before the edit or after it.
-    [[nodiscard]] std::string rewritten(const edits& wanted) const;
+    // With the history of what its receiver was sent before, it also keeps the o= version true.
+    [[nodiscard]] std::string rewritten(const edits& wanted, sdp_history* sent = nullptr) const;
 
 private:
     class parsed;

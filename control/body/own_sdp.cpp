@@ -12,7 +12,7 @@ std::string session_lines(const own_line& line) {
     const auto& address = line.place.address;
     return fmt::format("v=0\r\no=- {0} {1} IN {2} {3}\r\ns=-\r\nc=IN {2} {3}\r\nt=0 0\r\n{4}", line.session,
                        line.version, address.is_v4() ? "IP4" : "IP6", address.to_string(),
-                       line.ice_name.empty() ? "" : "a=ice-lite\r\n");
+                       line.ice_name.empty() ? "" : "a=ice-lite\r\na=ice-options:ice2\r\n");
 }
 
 std::string media_lines(const own_line& line, std::string_view direction,

@@ -1,6 +1,7 @@
 #include "control/body/patches.hpp"
 
 #include <algorithm>
+#include <functional>
 #include <utility>
 
 namespace mcrelay::body {
@@ -32,6 +33,14 @@ std::optional<std::size_t> patches::new_size_of(std::string_view region) const {
         }
     }
     return size;
+}
+
+std::uint32_t patches::digest() const {
+    std::string texts;
+    for (const auto& each : patches_) {
+        texts.append(each.text).push_back('\0');
+    }
+    return static_cast<std::uint32_t>(std::hash<std::string>{}(texts)) | 1U;
 }
 
 std::string patches::applied_to(std::string_view region) const {

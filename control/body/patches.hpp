@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <string_view>
@@ -19,6 +20,8 @@ public:
     [[nodiscard]] std::optional<std::size_t> new_size_of(std::string_view region) const;
     // The text, or a region of it, as it will be.
     [[nodiscard]] std::string applied_to(std::string_view region) const;
+    // Of the new texts in their order, wherever they go. It is never 0.
+    [[nodiscard]] std::uint32_t digest() const;
 
 private:
     struct patch {

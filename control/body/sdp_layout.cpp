@@ -92,6 +92,19 @@ std::vector<std::string_view> fields_of(const sdp_line& line) {
     return fields;
 }
 
+// Counted from the end, because user names with spaces occur.
+std::optional<sdp_version> version_of(const sdp_layout& layout) {
+    constexpr std::size_t fields_from_version = 4;
+    const auto* origin = layout.session.first('o');
+    const auto fields = origin == nullptr ? std::vector<std::string_view>() : fields_of(*origin);
+    if (fields.size() <= fields_from_version) {
+        return std::nullopt;
+    }
+    const auto digits = fields[fields.size() - fields_from_version];
+    const auto value = parse_decimal<std::uint64_t>(digits);
+    return value && *value <= INT64_MAX ? std::optional(sdp_version{digits, *value}) : std::nullopt;
+}
+
 sdp_attribute_text attribute_of(const sdp_line& line) {
     if (line.type != 'a') {
         return {};

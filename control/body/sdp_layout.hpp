@@ -1,5 +1,7 @@
 #pragma once
 
+#include <cstdint>
+#include <optional>
 #include <string_view>
 #include <vector>
 
@@ -36,10 +38,17 @@ struct sdp_attribute_text {
     std::string_view value;
 };
 
+struct sdp_version {
+    std::string_view digits;
+    std::uint64_t value = 0;
+};
+
 bool starts_like_sdp(std::string_view text);
 sdp_layout read_sdp_layout(const source& input, std::string_view text);
 
 std::vector<std::string_view> fields_of(const sdp_line& line);
+// Empty unless o= has a version that fits a signed 64-bit number (RFC 3264 section 5).
+std::optional<sdp_version> version_of(const sdp_layout& layout);
 // Empty for any line but a=.
 sdp_attribute_text attribute_of(const sdp_line& line);
 // The values of mcdata-ipconn-s-port, if the line is an a=fmtp:MCDATA.

@@ -33,6 +33,11 @@ constexpr std::array<std::pair<std::string_view, tcp_setup>, 4> setups{{
     {"holdconn", tcp_setup::holdconn},
 }};
 
+constexpr std::array<std::pair<std::string_view, tcp_connection>, 2> connections{{
+    {"new", tcp_connection::fresh},
+    {"existing", tcp_connection::existing},
+}};
+
 std::uint16_t read_port(const source& input, const sdp_line& line, std::string_view digits) {
     const auto port = parse_decimal<std::uint16_t>(digits);
     if (!port) {
@@ -131,6 +136,12 @@ void apply_inheritable_attributes(const osip::section& section, media_line& medi
                 media.setup = setup;
             }
         }
+        for (const auto& [value, connection] : connections) {
+            if (equals_ignoring_case(attribute.name, "connection") &&
+                equals_ignoring_case(attribute.value, value)) {
+                media.connection = connection;
+            }
+        }
     }
 }
 
@@ -213,11 +224,13 @@ std::vector<media_line> describe_media(const source& input, const sdp_layout& la
     if (!values || values->media.size() != layout.media.size()) {
         input.refuse(layout.session.lines.front().text, "the SDP that starts here is malformed");
     }
+    const auto version = version_of(layout);
     std::vector<media_line> media;
     media.reserve(layout.media.size());
     for (std::size_t i = 0; i < layout.media.size(); ++i) {
         media.push_back(
             describe(input, {layout.session, values->session}, {layout.media[i], values->media[i]}));
+        media.back().sdp_version = version ? std::optional(version->value) : std::nullopt;
     }
     return media;
 }

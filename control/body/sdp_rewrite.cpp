@@ -230,4 +230,27 @@ void rewrite_sdp(const sdp_layout& layout, std::span<const media_line> media, co
     sdp_rewriter(layout, media, wanted, changes).rewrite();
 }
 
+void raise_version(const sdp_layout& layout, sdp_history& sent, patches& changes) {
+    constexpr std::uint32_t furthest_step_back = 1024;
+    const auto own = version_of(layout);
+    if (!own) {
+        return;
+    }
+    const auto version = static_cast<std::uint32_t>(own->value);
+    const auto digest = changes.digest();
+    if (sent.changes != 0) {
+        const std::uint32_t steps_back = sent.version - version;
+        // A 200 repeats the first answer, even after an UPDATE, and must not look newer than that did.
+        if (steps_back > 0 && steps_back <= furthest_step_back) {
+            return;
+        }
+        sent.raise += steps_back == 0 && digest != sent.changes ? 1 : 0;
+    }
+    sent.version = version;
+    sent.changes = digest;
+    if (sent.raise > 0) {
+        changes.replace(own->digits, std::to_string(own->value + sent.raise));
+    }
+}
+
 }  // namespace mcrelay::body

@@ -12,4 +12,8 @@ namespace mcrelay::body {
 void rewrite_sdp(const sdp_layout& layout, std::span<const media_line> media, const edits& wanted,
                  patches& changes);
 
+// A party may ignore an SDP whose version it has seen (RFC 3264 section 8). So the version rises if the
+// author's has stayed and `changes`, which must hold those of this SDP alone, differ from the last ones.
+void raise_version(const sdp_layout& layout, sdp_history& sent, patches& changes);
+
 }  // namespace mcrelay::body

@@ -141,7 +141,8 @@ awaitable<negotiation_reply> relay::offer(offer_request request) {
     change.fingerprint = std::move(fingerprint);
     auto result = apply_offer(change, request, message.contents(), routed, book_.now());
     name_users(change, message, request);
-    negotiation_reply reply{.body = message.rewritten(result.edits), .notices = std::move(result.notices)};
+    negotiation_reply reply{.body = message.rewritten(result.edits, result.history),
+                            .notices = std::move(result.notices)};
     reply.view = co_await carry_out(change);
     co_return reply;
 }
@@ -162,7 +163,7 @@ awaitable<negotiation_reply> relay::answer(answer_request request) {
     auto change = book_.draft_for_answer(request.ref);
     change.fingerprint = std::move(fingerprint);
     const auto result = apply_answer(change, request, message.contents());
-    reply.body = message.rewritten(result.edits);
+    reply.body = message.rewritten(result.edits, result.history);
     reply.relay_gre_key = result.relay_gre_key;
     reply.notices = result.notices;
     reply.view = co_await carry_out(change);

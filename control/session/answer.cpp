@@ -39,11 +39,6 @@ dialog& enter_dialog(session& current, const answer_request& request) {
     return dialogs.back();
 }
 
-offer* standing_offer(session& current, dialog& fork) {
-    auto& made = fork.has_moved_on ? fork.last_offer : current.open_offer;
-    return made.get();
-}
-
 // The registry lets a session hold a key twice, since its forks may. One dialog cannot.
 void refuse_shared_keys(const std::vector<stream>& streams, const local_addresses& locals) {
     std::vector<flow_key> keys;
@@ -158,17 +153,21 @@ negotiation_result apply_answer(draft& change, const answer_request& request,
     const auto earlier_key = key_towards(offerer, fork);
     // Without an offer from this side, it can only repeat an answer that a later exchange has overtaken,
     // as a 200 does after an UPDATE in the early dialog. Then it moves nothing (RFC 3261 section 13.2.1).
-    offer* made = standing_offer(next, fork);
+    offer* made = offer_to_answer(next, fork, offerer);
     if (made != nullptr && made->offerer == offerer) {
         rejoin_streams(change, fork, *made, contents, keys);
         made->answered = true;
+        if (!fork.has_moved_on) {
+            fork.sent_to[callee] = made->sent;
+        }
     } else if (!confirms && (made == nullptr || !made->answered || offerer == callee)) {
         fail(error_kind::wrong_state, "call {} has no offer from {} to answer", quote(next.call_id),
              quote(request.ref.from_tag));
     }
 
     negotiation_result result{.edits = media_edits(change, fork, offerer, contents),
-                              .relay_gre_key = key_towards(offerer, fork)};
+                              .relay_gre_key = key_towards(offerer, fork),
+                              .history = &fork.sent_to[offerer]};
     note_missing_cema(fork, contents, result.notices);
     if (result.relay_gre_key) {
         const bool is_news =

@@ -1,6 +1,7 @@
 #include "control/session/dialogs.hpp"
 
 #include <algorithm>
+#include <utility>
 
 #include "control/session/members.hpp"
 
@@ -11,11 +12,35 @@ const std::string& callee_tag_in(const session_ref& ref, const session& current)
     return ref.from_tag.empty() || ref.from_tag == current.caller_tag ? ref.to_tag : ref.from_tag;
 }
 
+bool awaits_answer(const boxed<offer>& made) {
+    return made && !made->answered;
+}
+
 void forget(boxed<offer>& refused, session& current) {
-    if (refused && !refused->answered) {
+    if (awaits_answer(refused)) {
         current.priority =
             current.priority == refused->priority ? refused->priority_before : current.priority;
         refused.reset();
+    }
+}
+
+void forget_one_of_two(session& current, dialog& fork, const session_ref& ref) {
+    auto* earlier = &standing_offer(current, fork);
+    auto* later = &fork.crossing_offer;
+    if (!*later || (awaits_answer(*earlier) && (*earlier)->number > (*later)->number)) {
+        std::swap(earlier, later);
+    }
+    const auto is_meant = [&](const boxed<offer>& made) {
+        return awaits_answer(made) && (ref.from_tag.empty() || made->offerer == offerer_in(current, ref));
+    };
+    if (is_meant(*later)) {
+        forget(*later, current);
+    } else if (is_meant(*earlier) && !awaits_answer(*later)) {
+        forget(*earlier, current);
+    } else if (is_meant(*earlier)) {
+        // The later offer may have asked for the same class, so that stays unless it too is refused.
+        (*later)->priority_before = (*earlier)->priority_before;
+        earlier->reset();
     }
 }
 
@@ -27,6 +52,53 @@ side offerer_in(const session& current, const session_ref& ref) {
 
 dialog* dialog_named(session& current, const session_ref& ref) {
     return current.find_dialog(callee_tag_in(ref, current));
+}
+
+boxed<offer>& standing_offer(session& current, dialog& fork) {
+    return fork.has_moved_on ? fork.last_offer : current.open_offer;
+}
+
+const offer* offer_before(const session& current, const dialog* named, side offerer) {
+    if (named != nullptr && named->crossing_offer && named->crossing_offer->offerer == offerer) {
+        return named->crossing_offer.get();
+    }
+    return named != nullptr && named->last_offer ? named->last_offer.get() : current.open_offer.get();
+}
+
+void keep_offer(session& current, dialog* named, offer made) {
+    if (named == nullptr) {
+        current.open_offer = std::move(made);
+        for (auto& fork : current.dialogs) {
+            if (awaits_answer(fork.last_offer) && fork.last_offer->offerer == callee) {
+                fork.crossing_offer = std::move(fork.last_offer);
+            } else if (fork.crossing_offer && fork.crossing_offer->offerer == caller) {
+                fork.crossing_offer.reset();
+            }
+            fork.last_offer.reset();
+            fork.has_moved_on = false;
+            fork.has_glare = static_cast<bool>(fork.crossing_offer);
+        }
+        return;
+    }
+    if (named->crossing_offer && named->crossing_offer->offerer == made.offerer) {
+        named->crossing_offer.reset();
+    }
+    const auto& standing = standing_offer(current, *named);
+    if (awaits_answer(standing) && standing->offerer != made.offerer) {
+        named->crossing_offer = std::move(made);
+    } else {
+        named->last_offer = std::move(made);
+        named->has_moved_on = true;
+    }
+    named->has_glare = static_cast<bool>(named->crossing_offer);
+}
+
+offer* offer_to_answer(session& current, dialog& fork, side offerer) {
+    if (fork.crossing_offer && fork.crossing_offer->offerer == offerer) {
+        fork.last_offer = std::exchange(fork.crossing_offer, {});
+        fork.has_moved_on = true;
+    }
+    return standing_offer(current, fork).get();
 }
 
 bool names_only_a_fork(const session& current, const session_ref& ref) {
@@ -48,25 +120,33 @@ void remove_fork(session& current, const session_ref& ref) {
 void roll_back(session& current, const session_ref& ref) {
     const auto& tag = callee_tag_in(ref, current);
     const bool names_none = tag.empty() || tag == current.caller_tag;
+    bool spares_open_offer = static_cast<bool>(current.hosted);
     for (auto& fork : current.dialogs) {
-        if (names_none || fork.callee_tag == tag) {
+        if (!names_none && fork.callee_tag != tag) {
+            continue;
+        }
+        if (fork.has_glare) {
+            forget_one_of_two(current, fork, ref);
+            spares_open_offer = spares_open_offer || !fork.has_moved_on;
+        } else {
             forget(fork.last_offer, current);
         }
     }
-    if (!current.hosted) {
+    if (!spares_open_offer) {
         forget(current.open_offer, current);
     }
 }
 
 void expire_offers(session& current, instant now) {
     const auto expire = [now](boxed<offer>& made) {
-        if (made && !made->answered && made->expires <= now) {
+        if (awaits_answer(made) && made->expires <= now) {
             made.reset();
         }
     };
     expire(current.open_offer);
     for (auto& fork : current.dialogs) {
         expire(fork.last_offer);
+        expire(fork.crossing_offer);
     }
 }
 

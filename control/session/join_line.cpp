@@ -36,6 +36,9 @@ public:
         const bool is_tcp = *format == transport::tcp;
         joined.path_digests[offerer_] = offered_.offerer.path_digest;
         joined.path_digests[answerer_] = media.path_digest;
+        joined.connection_requests[offerer_] = offered_.offerer.connection_request;
+        joined.connection_requests[answerer_] = media.connection_request;
+        joined.flow.exchange = static_cast<std::uint16_t>(is_tcp ? made_.number : 0);
         legs[offerer_] =
             leg_towards(offerer_, offered_.offerer, offered_.offerer_local, offerer_format(*format));
         legs[answerer_] = leg_towards(answerer_, media, offered_.answerer_local, *format);
@@ -166,12 +169,24 @@ private:
         }
     }
 
+    // Neither a repeated answer nor an unchanged SDP asks again. A stream that was stored without its
+    // exchange does not say what was asked before.
+    [[nodiscard]] bool asks_for_new_connection(const stream& joined) const {
+        const auto last_exchange = earlier_->flow.exchange;
+        return last_exchange != 0 && last_exchange != joined.flow.exchange &&
+               line_.connection != body::tcp_connection::existing &&
+               std::ranges::any_of(both_sides, [&](side party) {
+                   const auto request = joined.connection_requests[party];
+                   return request != 0 && request != earlier_->connection_requests[party];
+               });
+    }
+
     // An MSRP party that moves or changes its path will use a new connection (RFC 4975 section 8.4).
     [[nodiscard]] bool continues(const stream& joined) const {
         if (earlier_ == nullptr || offered_.kind == media_kind::tunnel) {
             return earlier_ != nullptr;
         }
-        return joined.path_digests == earlier_->path_digests &&
+        return joined.path_digests == earlier_->path_digests && !asks_for_new_connection(joined) &&
                std::ranges::all_of(both_sides, [&](side party) {
                    const auto& now = joined.flow.legs[party];
                    const auto& old = *earlier_leg(party);

@@ -157,9 +157,9 @@ negotiation_result apply_group_offer(draft& change, const offer_request& request
         next.open_offer =
             offer{.expires = after(now, change.settings.timeouts.offer_ms), .number = ++next.offer_count};
     }
-    return {only_line(
-        contents, position,
-        offer_edit(invited->end, uri_of(invited->end, invited->tls), invited->tls, line.cema, change))};
+    auto edit = offer_edit(invited->end, uri_of(invited->end, invited->tls), invited->tls, line.cema, change);
+    return {.edits = only_line(contents, position, std::move(edit)),
+            .history = &next.hosted->sent_to_invited};
 }
 
 negotiation_result apply_invited_answer(draft& change, const answer_request& request,
@@ -199,7 +199,8 @@ negotiation_result apply_invited_answer(draft& change, const answer_request& req
     if (inviter == nullptr || !inviter->leg || inviter->leg->tls != party.tls) {
         return {};
     }
-    return {only_line(contents, *position, answer_edit(inviter->end, *inviter->leg, inviter->cema, change))};
+    auto edit = answer_edit(inviter->end, *inviter->leg, inviter->cema, change);
+    return {.edits = only_line(contents, *position, std::move(edit)), .history = &member.sent_to_inviter};
 }
 
 std::string admit_member(draft& change, const std::string& name, const body::description& contents,
@@ -260,11 +261,14 @@ std::string attach_leg(draft& change, const session& leg, std::string name) {
     change.next.open_offer.reset();
     const auto& [end, tls] = *hosted.invited;
     change.expected_tokens.push_back(end.token);
-    return body::compose_offer({.place = end.advertised,
-                                .attributes = *offer_edit(end, uri_of(end, tls), tls, false, change).msrp,
-                                .tls = tls,
-                                .session = change.next.id,
-                                .version = 1});
+    body::own_line own{.place = end.advertised,
+                       .attributes = *offer_edit(end, uri_of(end, tls), tls, false, change).msrp,
+                       .tls = tls,
+                       .session = change.next.id};
+    const auto digest = std::hash<std::string>{}(compose_offer(own));
+    hosted.offer_version += std::exchange(hosted.offer_digest, digest) != digest ? 1 : 0;
+    own.version = hosted.offer_version;
+    return compose_offer(own);
 }
 
 bool remove_member(session& current, const std::string& name) {

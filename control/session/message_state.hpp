@@ -62,6 +62,8 @@ struct hosted_member {
     // Of the relay's own answer, which must rise when that changes.
     std::uint32_t version = 0;
     std::size_t answer_digest = 0;
+    // Of this member's answers, as the inviter gets them.
+    body::sdp_history sent_to_inviter;
 };
 
 // An offer of the relay's that any number of parties may answer.
@@ -80,6 +82,10 @@ struct hosting {
     // False while a group's offer has no answer.
     bool is_live = false;
     bool has_had_attached = false;
+    body::sdp_history sent_to_invited;
+    // Of the relay's own offer, which must rise when that changes.
+    std::uint32_t offer_version = 0;
+    std::size_t offer_digest = 0;
 };
 
 }  // namespace mcrelay::control

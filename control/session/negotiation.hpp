@@ -34,6 +34,8 @@ struct negotiation_result {
     body::edits edits;
     std::optional<std::uint32_t> relay_gre_key;
     std::vector<std::string> notices;
+    // Of the body's receiver. It lies in the draft.
+    body::sdp_history* history = nullptr;
 };
 
 // The interfaces that the kernel would use to reach each party, where that is known and matters.

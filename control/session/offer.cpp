@@ -270,27 +270,22 @@ negotiation_result apply_offer(draft& change, const offer_request& request, cons
 
     dialog* named = dialog_named(next, request.ref);
     const dialog* earlier_dialog = named != nullptr || next.dialogs.empty() ? named : &next.dialogs.back();
-    const auto& earlier_offer = named != nullptr && named->last_offer ? named->last_offer : next.open_offer;
+    const offer* earlier_offer = offer_before(next, named, offerer);
 
     negotiation_result result;
-    auto made = offer_maker(change, request, routed, offerer, earlier_dialog, earlier_offer.get())
-                    .make(contents, result);
+    auto made =
+        offer_maker(change, request, routed, offerer, earlier_dialog, earlier_offer).make(contents, result);
     made.number = ++next.offer_count;
-    const bool is_repeated =
-        earlier_offer && !earlier_offer->answered && earlier_offer->priority == priority_before;
+    const bool is_repeated = earlier_offer != nullptr && !earlier_offer->answered &&
+                             earlier_offer->offerer == offerer && earlier_offer->priority == priority_before;
     made.priority_before = is_repeated ? earlier_offer->priority_before : priority_before;
     made.priority = next.priority;
     made.expires = after(now, change.settings.timeouts.offer_ms);
-    if (named != nullptr) {
-        named->last_offer = std::move(made);
-        named->has_moved_on = true;
-        return result;
+    if (named == nullptr && earlier_dialog != nullptr) {
+        made.sent = earlier_dialog->sent_to[callee];
     }
-    next.open_offer = std::move(made);
-    for (auto& fork : next.dialogs) {
-        fork.last_offer.reset();
-        fork.has_moved_on = false;
-    }
+    keep_offer(next, named, std::move(made));
+    result.history = named != nullptr ? &named->sent_to[opposite(offerer)] : &next.open_offer->sent;
     return result;
 }
 

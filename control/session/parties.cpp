@@ -40,6 +40,9 @@ party_media media_of(const body::media_line& line, const local_addresses& locals
         .source_port = line.source_port.value_or(0),
         .sends = line.sends,
         .receives = line.receives && !on_hold,
+        .connection_request = static_cast<std::uint8_t>(line.connection == body::tcp_connection::fresh
+                                                            ? line.sdp_version.value_or(0) % UINT8_MAX + 1
+                                                            : 0),
     };
 }
 

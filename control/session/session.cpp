@@ -79,14 +79,17 @@ dialog* session::find_dialog(const std::string& tag) {
 }
 
 bool session::has_pending_offer() const {
-    return is_pending(open_offer) || std::ranges::any_of(dialogs, is_pending, &dialog::last_offer);
+    return is_pending(open_offer) || std::ranges::any_of(dialogs, is_pending, &dialog::last_offer) ||
+           std::ranges::any_of(dialogs, is_pending, &dialog::crossing_offer);
 }
 
 instant session::offer_expiry() const {
     const offer* latest = is_pending(open_offer) ? open_offer.get() : nullptr;
     for (const auto& fork : dialogs) {
-        if (is_pending(fork.last_offer) && (latest == nullptr || fork.last_offer->number > latest->number)) {
-            latest = fork.last_offer.get();
+        for (const auto* made : {&fork.last_offer, &fork.crossing_offer}) {
+            if (is_pending(*made) && (latest == nullptr || (*made)->number > latest->number)) {
+                latest = made->get();
+            }
         }
     }
     return latest == nullptr ? instant::max() : latest->expires;
@@ -163,6 +166,7 @@ std::vector<claim> offered_claims_of(const session& current) {
     add_claims(current.open_offer, claims);
     for (const auto& fork : current.dialogs) {
         add_claims(fork.last_offer, claims);
+        add_claims(fork.crossing_offer, claims);
     }
     return claims;
 }

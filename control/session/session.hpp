@@ -38,6 +38,8 @@ struct party_media {
     std::uint16_t source_port = 0;
     bool sends = true;
     bool receives = true;
+    // Not 0 with a=connection:new. It follows the SDP's version, so an unchanged SDP asks for nothing.
+    std::uint8_t connection_request = 0;
 };
 
 // A media line that the relay has put its own address in.
@@ -69,12 +71,15 @@ struct offer {
     // The class before it and the one that it asked for, since a refusal takes that back.
     priority_class priority_before = priority_class::normal;
     priority_class priority = priority_class::normal;
+    // Of an offer that named no dialog. Each dialog that answers it goes on from here.
+    body::sdp_history sent;
 };
 
 // An answered media line.
 struct stream {
     flow_rules flow;
     per_side<std::uint32_t> path_digests{};
+    per_side<std::uint8_t> connection_requests{};
     std::uint8_t position = 0;
 
     // False while a party has been on hold from the start.
@@ -89,11 +94,16 @@ struct dialog {
     std::vector<stream> streams;
     std::vector<message_stream> messages;
     boxed<offer> last_offer;
+    // The other party's offer, where both parties have made one at once. It is always pending.
+    boxed<offer> crossing_offer;
+    per_side<body::sdp_history> sent_to;
     // From the offer that was answered last.
     per_side<local_index> facing{};
     // An offer was made in it, so the open offer is out of date even once last_offer is forgotten.
     bool has_moved_on = false;
     bool is_final = false;
+    // The latest offers crossed, so a rollback is for one party's offer only.
+    bool has_glare = false;
 };
 
 // MCData IDs or SIP URIs.

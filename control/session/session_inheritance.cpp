@@ -13,6 +13,7 @@ void session_book::renew_offers(session& stored) const {
     renew(stored.open_offer);
     for (auto& fork : stored.dialogs) {
         renew(fork.last_offer);
+        renew(fork.crossing_offer);
     }
 }
 

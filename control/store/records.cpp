@@ -50,7 +50,7 @@ void fields(auto& archive, leg_rules& it) {
 }
 
 void fields(auto& archive, flow_rules& it) {
-    numbered(archive, it.id, it.legs, it.connecting);
+    numbered(archive, it.id, it.legs, it.connecting, it.exchange);
 }
 
 void fields(auto& archive, ice_rules& it) {
@@ -85,7 +85,8 @@ void fields(auto& archive, party_settings& it) {
 }
 
 void fields(auto& archive, party_media& it) {
-    numbered(archive, it.address, it.path_digest, it.port, it.source_port, it.sends, it.receives);
+    numbered(archive, it.address, it.path_digest, it.port, it.source_port, it.sends, it.receives,
+             it.connection_request);
 }
 
 void fields(auto& archive, offered_line& it) {
@@ -106,13 +107,17 @@ void fields(auto& archive, offered_message& it) {
     numbered(archive, it.offerer, it.ends, it.shown_path, it.position, it.hides_answerer);
 }
 
+void fields(auto& archive, body::sdp_history& it) {
+    numbered(archive, it.version, it.changes, it.raise);
+}
+
 void fields(auto& archive, offer& it) {
     numbered(archive, it.lines, it.messages, it.number, it.line_count, it.offerer, it.facing, it.answered,
-             it.priority_before, it.priority);
+             it.priority_before, it.priority, it.sent);
 }
 
 void fields(auto& archive, stream& it) {
-    numbered(archive, it.flow, it.path_digests, it.position);
+    numbered(archive, it.flow, it.path_digests, it.position, it.connection_requests);
 }
 
 void fields(auto& archive, message_stream& it) {
@@ -121,11 +126,11 @@ void fields(auto& archive, message_stream& it) {
 
 void fields(auto& archive, dialog& it) {
     numbered(archive, it.callee_tag, it.streams, it.messages, it.last_offer, it.facing, it.has_moved_on,
-             it.is_final);
+             it.is_final, it.crossing_offer, it.has_glare, it.sent_to);
 }
 
 void fields(auto& archive, hosted_member& it) {
-    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest);
+    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest, it.sent_to_inviter);
 }
 
 void fields(auto& archive, invitation& it) {
@@ -133,7 +138,8 @@ void fields(auto& archive, invitation& it) {
 }
 
 void fields(auto& archive, hosting& it) {
-    numbered(archive, it.kind, it.members, it.invited, it.is_live, it.has_had_attached);
+    numbered(archive, it.kind, it.members, it.invited, it.is_live, it.has_had_attached, it.sent_to_invited,
+             it.offer_version, it.offer_digest);
 }
 
 void fields(auto& archive, session& it) {

@@ -41,6 +41,7 @@ def test_the_relay_is_a_lite_agent_with_one_passive_candidate(scene, dave, famil
     carol = ice_leg(scene, "carol", family=family, kind=kind, setup="actpass")
     answer = carol.client.got
     assert b"\r\na=ice-lite\r\n" in answer.split(b"m=")[0]
+    assert bodies.attribute_of(answer.split(b"m=")[0], "ice-options") == "ice2"
     assert re.fullmatch(r"[A-Za-z0-9+/]{4,32}", bodies.attribute_of(answer, "ice-ufrag"))
     assert re.fullmatch(r"[A-Za-z0-9+/]{22,256}", bodies.attribute_of(answer, "ice-pwd"))
     assert answer.count(b"a=candidate:") == 1

@@ -277,6 +277,7 @@ s=-
 c=IN IP6 2001:db8::9
 t=0 0
 a=ice-lite
+a=ice-options:ice2
 m=audio 0 RTP/AVP 0
 m=message 2855 TCP/TLS/MSRP *
 a=recvonly

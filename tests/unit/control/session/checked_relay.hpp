@@ -104,7 +104,7 @@ private:
             const session& current = real->book.only({id});
             seen_.insert(current.id);
             bool is_pending = false;
-            wanted.for_each_pending("", [&](const auto& /*made*/) { is_pending = true; });
+            wanted.for_each_pending([&](const auto& /*made*/) { is_pending = true; });
             insist(current.has_pending_offer() == is_pending, "the same offers are pending");
             insist(real->book.rules_for(current).limits.bytes == wanted.limit, "the last stated limit holds");
             insist(current.dialogs.size() == wanted.forks.size(), "the same forks are live");

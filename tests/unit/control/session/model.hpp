@@ -4,6 +4,7 @@
 #include <map>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "common/error.hpp"
@@ -19,10 +20,16 @@ struct offer {
     bool is_answered = false;
 };
 
+inline bool is_pending(const std::optional<offer>& made) {
+    return made && !made->is_answered;
+}
+
 struct fork {
     // Empty while the media is declined.
     std::optional<per_side<ip_endpoint>> places;
     std::optional<offer> own_offer;
+    std::optional<offer> crossing_offer;
+    bool has_glare = false;
     bool has_moved_on = false;
     bool is_final = false;
 };
@@ -34,8 +41,10 @@ struct call {
     byte_count limit = unlimited;
     byte_count used = 0;
 
+    std::optional<offer>& standing_in(fork& one) { return one.has_moved_on ? one.own_offer : open_offer; }
+
     template <typename Visit>
-    void for_each_pending(const std::string& tag, Visit visit) {
+    void for_each_pending(Visit visit) {
         const auto if_pending = [&](std::optional<offer>& made) {
             if (made && !made->is_answered) {
                 visit(made);
@@ -43,9 +52,8 @@ struct call {
         };
         if_pending(open_offer);
         for (auto& [name, each] : forks) {
-            if (tag.empty() || tag == name) {
-                if_pending(each.own_offer);
-            }
+            if_pending(each.own_offer);
+            if_pending(each.crossing_offer);
         }
     }
 };
@@ -67,10 +75,22 @@ public:
         const bool is_in_dialog = current.forks.contains(tag);
         current.open_offer = is_in_dialog ? current.open_offer : made;
         for (auto& [name, each] : current.forks) {
-            if (!is_in_dialog || name == tag) {
+            if (is_in_dialog && name != tag) {
+                continue;
+            }
+            if (each.crossing_offer && each.crossing_offer->offerer == offerer) {
+                each.crossing_offer.reset();
+            }
+            const auto standing = current.standing_in(each);
+            const bool crosses = is_pending(standing) && standing->offerer != offerer;
+            if (crosses) {
+                each.crossing_offer = is_in_dialog ? made : standing;
+            }
+            if (!crosses || !is_in_dialog) {
                 each.own_offer = is_in_dialog ? std::optional(made) : std::nullopt;
                 each.has_moved_on = is_in_dialog;
             }
+            each.has_glare = each.crossing_offer.has_value();
         }
         return {};
     }
@@ -89,7 +109,11 @@ public:
             return error_kind::wrong_state;
         }
         auto& answering = next.forks[tag];
-        auto& made = answering.has_moved_on ? answering.own_offer : next.open_offer;
+        if (answering.crossing_offer && answering.crossing_offer->offerer == offerer) {
+            answering.own_offer = std::exchange(answering.crossing_offer, {});
+            answering.has_moved_on = true;
+        }
+        auto& made = next.standing_in(answering);
         const bool may_be_overtaken =
             (made && made->is_answered) || (is_known && is_final && !answering.is_final);
         if (made && made->offerer == offerer) {
@@ -106,11 +130,21 @@ public:
         return {};
     }
 
+    // The from-tag is the caller's.
     refusal roll_back(const std::string& id, const std::string& tag) {
         if (!calls.contains(id)) {
             return error_kind::not_found;
         }
-        calls[id].for_each_pending(tag, [](auto& made) { made.reset(); });
+        const auto forget = [](std::optional<model::offer>& made, bool is_anyones) {
+            made = is_pending(made) && (is_anyones || made->offerer == caller) ? std::nullopt : made;
+        };
+        for (auto& [name, each] : calls[id].forks) {
+            if (tag.empty() || tag == name) {
+                forget(each.own_offer, !each.has_glare);
+                forget(each.crossing_offer, false);
+            }
+        }
+        forget(calls[id].open_offer, true);
         if (calls[id].forks.empty()) {
             end(id, end_reason::refused);
         }
@@ -129,8 +163,7 @@ public:
         now += time;
         for (auto entry = calls.begin(); entry != calls.end();) {
             auto& [id, current] = *entry++;
-            current.for_each_pending("",
-                                     [&](auto& made) { made = made->expires > now ? made : std::nullopt; });
+            current.for_each_pending([&](auto& made) { made = made->expires > now ? made : std::nullopt; });
             if (current.forks.empty() && !current.open_offer) {
                 end(id, end_reason::unanswered);
             }
@@ -140,7 +173,7 @@ public:
     void restart(milliseconds outage) {
         now += outage;
         for (auto& [id, current] : calls) {
-            current.for_each_pending("", [&](auto& made) { made->expires = now + offer_time_; });
+            current.for_each_pending([&](auto& made) { made->expires = now + offer_time_; });
         }
     }
 
