@@ -42,7 +42,8 @@ namespace mcrelay {
     REASON(transmit_queue_full)      \
     REASON(host_rate_limit)          \
     REASON(host_queue_full)          \
-    REASON(standby)
+    REASON(standby)                  \
+    REASON(overhead_excess)
 
 #define MCRELAY_ENUMERATOR(name) name,
 #define MCRELAY_NAME(name) std::string_view(#name),

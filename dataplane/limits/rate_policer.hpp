@@ -27,15 +27,17 @@ public:
         return !is_shut() && paid_until_.load(std::memory_order_relaxed) <= ticks_of(now + burst);
     }
 
-    // At most 2^20 units.
-    void take(std::uint64_t units, instant now) {
+    // At most 2^20 units. What the rate allowed in the last `saved` and nobody used is spent first.
+    void take(std::uint64_t units, instant now, milliseconds saved = {}) {
         const auto rate = rate_.load(std::memory_order_relaxed);
         if (rate == unlimited || rate == 0) {
             return;
         }
         const auto cost = units * ticks_per_second / rate;
         auto seen = paid_until_.load(std::memory_order_relaxed);
-        while (!paid_until_.compare_exchange_weak(seen, std::max(seen, ticks_of(now)) + cost,
+        // A rate that has just been set has saved nothing.
+        const auto earliest = ticks_of(seen == 0 ? now : now - saved);
+        while (!paid_until_.compare_exchange_weak(seen, std::max(seen, earliest) + cost,
                                                   std::memory_order_relaxed)) {
         }
     }
@@ -71,9 +73,9 @@ public:
         return total_.has_room(now) && from_[from].has_room(now);
     }
 
-    void take(side from, byte_count size, instant now) {
-        total_.take(size * 8, now);
-        from_[from].take(size * 8, now);
+    void take(side from, byte_count size, instant now, milliseconds saved = {}) {
+        total_.take(size * 8, now, saved);
+        from_[from].take(size * 8, now, saved);
     }
 
     [[nodiscard]] bool admit(side from, byte_count size, instant now) {
@@ -87,6 +89,50 @@ public:
 private:
     rate_policer total_;
     per_side<rate_policer> from_;
+};
+
+// A time that fits where an instant does not. It wraps after 49 days.
+class short_stamp {
+public:
+    // The low bit tells it from one that was never set.
+    void set(instant now) { ms_ = low_bits_of(now) | 1U; }
+    void reset() { ms_ = 0; }
+
+    [[nodiscard]] bool is_set() const { return ms_ != 0; }
+    // Another worker's clock may be a little behind that of the one that set it.
+    [[nodiscard]] milliseconds age(instant now) const {
+        return milliseconds(std::max(static_cast<std::int32_t>((low_bits_of(now) | 1U) - ms_), 0));
+    }
+
+private:
+    static std::uint32_t low_bits_of(instant time) {
+        return static_cast<std::uint32_t>(duration_cast<milliseconds>(time.time_since_epoch()).count());
+    }
+
+    std::uint32_t ms_ = 0;
+};
+
+// Polices one direction of a TCP connection. A sender whose last segments were dropped is silent until its
+// retransmission timer runs out, after 200 ms to a second. That is longer than the burst, so it would lose
+// half of its rate or more if the rate of that pause were not saved for it.
+class tcp_pace {
+public:
+    static constexpr milliseconds longest_pause{2000};
+
+    [[nodiscard]] bool admit(session_policer& policer, side from, byte_count size, instant now) {
+        if (!policer.has_room(from, now)) {
+            refused_.set(now);
+            return false;
+        }
+        if (refused_.is_set() && refused_.age(now) > longest_pause) {
+            refused_.reset();
+        }
+        policer.take(from, size, now, refused_.is_set() ? refused_.age(now) : milliseconds{});
+        return true;
+    }
+
+private:
+    short_stamp refused_;
 };
 
 }  // namespace mcrelay::dataplane

@@ -13,7 +13,7 @@ constexpr std::int64_t largest_window = 1LL << 30U;
 }  // namespace
 
 void tcp_ledger::restart(std::uint32_t first_sequence) {
-    next_ = first_sequence;
+    move_to(first_sequence);
     island_count_ = 0;
 }
 
@@ -79,7 +79,7 @@ void tcp_ledger::record(std::uint32_t sequence, cost paid) {
     }
     island_count_ = kept;
     if (merged.begin <= next_) {
-        next_ = merged.end;
+        move_to(merged.end);
         return;
     }
     islands_[island_count_++] = merged;

@@ -38,12 +38,14 @@ public:
         return sequence == next_sequence() && island_count_ == 0;
     }
     void record_in_order(std::uint32_t size) {
-        next_ += size;
+        move_to(next_ + size);
         charged_ += size;
     }
 
-    // The first byte that has not passed.
-    [[nodiscard]] std::uint32_t next_sequence() const { return static_cast<std::uint32_t>(next_); }
+    // The first byte that has not passed. Any thread may ask.
+    [[nodiscard]] std::uint32_t next_sequence() const {
+        return static_cast<std::uint32_t>(__atomic_load_n(&next_, __ATOMIC_RELAXED));
+    }
 
 private:
     // Sequence numbers that do not wrap.
@@ -53,6 +55,7 @@ private:
     };
 
     [[nodiscard]] range unwrap(std::uint32_t sequence, std::uint32_t size) const;
+    void move_to(std::int64_t next) { __atomic_store_n(&next_, next, __ATOMIC_RELAXED); }
 
     std::int64_t next_ = 0;
     byte_count charged_ = 0;

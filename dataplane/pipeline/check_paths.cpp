@@ -43,6 +43,10 @@ constexpr milliseconds between_neighbour_requests{250};
     return {fate::wait, drop_reason::latch_timeout};
 }
 
+[[gnu::noinline]] bool comes_from_old_source(const packet& current) {
+    return is_source(current.match->source_port, current.key.remote, current.source_port);
+}
+
 verdict find_destination(packet& current, stage_context& context) {
     const auto hop = current.match->hop;
     if (!hop) [[unlikely]] {
@@ -67,7 +71,13 @@ verdict check_path(packet& current, stage_context& context) {
         return drop(drop_reason::wrong_interface);
     }
     if (match.source_port != 0 && match.source_port != current.source_port) [[unlikely]] {
-        return drop(drop_reason::wrong_source_port);
+        if (!match.is_moving) {
+            return drop(drop_reason::wrong_source_port);
+        }
+        if (!comes_from_old_source(current)) {
+            current.destination = {};
+            return offer_to_latch(current, context);
+        }
     }
     if (match.state == rule_state::awaiting_latch) [[unlikely]] {
         current.destination = {};

@@ -27,6 +27,11 @@ struct latch_candidate {
     std::uint16_t source_port = 0;
 };
 
+// A SYN from this leg has met a connection that may be dead.
+struct probe_wanted {
+    flow_key key;
+};
+
 struct icmp_error {
     // The leg whose packet it quotes.
     flow_key key;
@@ -34,7 +39,7 @@ struct icmp_error {
     std::uint32_t mtu = 0;
 };
 
-using notice = std::variant<limit_crossed, neighbour_wanted, latch_candidate, icmp_error>;
+using notice = std::variant<limit_crossed, neighbour_wanted, latch_candidate, probe_wanted, icmp_error>;
 
 struct drop_sample {
     flow_key key;

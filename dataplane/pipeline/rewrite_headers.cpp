@@ -49,11 +49,13 @@ bool leaves_whole(const packet& current) {
 }
 
 // Writes the ports, and returns the checksum at `field` as it is with them and the new addresses.
-checksum readdress(std::uint8_t* header, std::size_t field, const rule& match, std::uint16_t destination_port,
+checksum readdress(const packet& current, std::size_t field, std::uint16_t destination_port,
                    const topology& layout) {
+    const rule& match = *current.match;
+    std::uint8_t* header = current.transport_header;
     const auto ports =
         __builtin_bswap32(static_cast<std::uint32_t>(match.local_port()) << 16U | destination_port);
-    const auto before = checksum::of(match.key.remote) +
+    const auto before = checksum::of(current.key.remote) +
                         checksum::of(layout.locals[match.key.local].address) +
                         checksum(load<std::uint32_t>(header));
     const auto after =
@@ -91,7 +93,7 @@ void rewrite_tunnel(packet& current, const topology& layout) {
         current.transport_header = rekey(from_udp ? header + udp::size : header, match);
     } else if (from_udp && load<std::uint16_t>(header + udp::checksum) != 0) {
         store(header + udp::checksum,
-              readdress(header, udp::checksum, match, match.remote_port(), layout).udp_field());
+              readdress(current, udp::checksum, match.remote_port(), layout).udp_field());
     } else {
         current.protocol = IPPROTO_UDP;
         current.transport_header = from_udp ? header : rekey(header, match) - udp::size;
@@ -119,7 +121,7 @@ void rewrite_segment(const packet& current, const topology& layout) {
         clamp_segment_size(header, current.match->splice->largest_segment());
     }
     store(header + tcp::checksum,
-          readdress(header, tcp::checksum, *current.match, current.destination_port, layout).field());
+          readdress(current, tcp::checksum, current.destination_port, layout).field());
 }
 
 void write_ipv4_header(std::uint8_t* header, const packet& current, const ip_address& source,

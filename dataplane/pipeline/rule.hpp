@@ -14,6 +14,16 @@ class splice_connection;
 
 enum class rule_state : std::uint8_t { open, gate_closed, on_hold, awaiting_latch };
 
+// Stands for a source where a rule has no room for one. Port 0 stands for every port, and it is never 0.
+inline std::uint16_t digest_of_source(const ip_address& address, std::uint16_t port) {
+    return static_cast<std::uint16_t>(flow_key_hash{}({.remote = address, .selector = port}) % UINT16_MAX +
+                                      1);
+}
+
+inline bool is_source(std::uint16_t digest, const ip_address& address, std::uint16_t port) {
+    return digest == digest_of_source(address, port) || digest == digest_of_source(address, 0);
+}
+
 // What to do with the packets from one leg. A published rule never changes: it is replaced.
 struct alignas(64) rule {
     static constexpr std::uint16_t largest_mtu = 0x3fff;
@@ -33,12 +43,14 @@ struct alignas(64) rule {
     // Of the other leg.
     std::uint16_t mtu : 14 = 0;
     std::uint16_t priority : 2 = priority_class::normal;
-    // Of this leg. 0 accepts any.
+    // Of this leg. 0 accepts any. While the party `is_moving`, the digest of its old source.
     std::uint16_t source_port = 0;
     // One bit for each interface that its packets may arrive on.
     std::uint16_t interfaces = 0;
+    // The party's old source still passes, and any other may close the latch.
+    bool is_moving : 1 = false;
     // The other leg's.
-    local_index local = 0;
+    local_index local : 7 = 0;
     transport carrier : 2 = transport::keyed_gre;
     bool to_ipv6 : 1 = false;
     bool stays_inside : 1 = false;
@@ -52,6 +64,6 @@ struct alignas(64) rule {
     [[nodiscard]] std::uint16_t remote_port() const { return static_cast<std::uint16_t>(selector); }
 };
 static_assert(sizeof(rule) == 64, "a packet should touch one cache line of it");
-static_assert(most_interfaces <= 16);
+static_assert(most_interfaces <= 16 && most_interfaces * most_addresses_per_interface <= 128);
 
 }  // namespace mcrelay::dataplane

@@ -70,6 +70,7 @@ std::optional<drop_reason> splice_connection::follow_syn(side from, const tcp_se
     if (from != connecting_ || (phase_ == phase::established && !directions_[from].is_adrift)) {
         return drop_reason::tcp_unexpected_syn;
     }
+    may_be_lost_ = false;
     client_ = from;
     ports_[from] = segment.source_port;
     ports_[opposite(from)] = listening_port;
@@ -79,6 +80,24 @@ std::optional<drop_reason> splice_connection::follow_syn(side from, const tcp_se
     start_direction(from, segment);
     phase_ = phase::syn_sent;
     return std::nullopt;
+}
+
+splice_connection::challenge splice_connection::challenge_by(side from, instant now) {
+    // A little less than a client waits before it repeats its SYN (RFC 6298 section 2).
+    constexpr milliseconds time_to_answer{800};
+    auto& probed = allowances_[from].probed;
+    if (from != connecting_ || !may_be_lost_) {
+        return challenge::refused;
+    }
+    if (!probed.is_set()) {
+        probed.set(now);
+        return challenge::needs_probe;
+    }
+    if (probed.age(now) < time_to_answer) {
+        return challenge::refused;
+    }
+    phase_ = phase::over;
+    return challenge::won;
 }
 
 std::optional<drop_reason> splice_connection::follow_syn_ack(side from, const tcp_segment& segment) {

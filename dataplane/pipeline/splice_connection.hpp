@@ -3,9 +3,12 @@
 #include <atomic>
 #include <cstdint>
 #include <optional>
+#include <utility>
 
 #include "common/drop_reason.hpp"
 #include "common/limits.hpp"
+#include "dataplane/limits/header_allowance.hpp"
+#include "dataplane/limits/rate_policer.hpp"
 #include "dataplane/limits/tcp_ledger.hpp"
 #include "dataplane/pipeline/headers.hpp"
 
@@ -23,10 +26,17 @@ struct tcp_segment {
 // Follows the one TCP connection of a splice, just far enough to charge each byte once and to reset it.
 class alignas(64) splice_connection {
 public:
+    enum class challenge : std::uint8_t { refused, needs_probe, won };
+
     // From the control thread, at any time.
     void configure(side connecting, std::uint16_t largest_segment) {
         connecting_ = connecting;
         largest_segment_ = largest_segment;
+    }
+    void note_exchange(std::uint16_t exchange) {
+        if (std::exchange(exchange_, exchange) != exchange) {
+            may_be_lost_ = true;
+        }
     }
 
     // Both only while no worker can reach it. The first is for a worker that died, and the second for a
@@ -36,8 +46,8 @@ public:
 
     void prefetch(side from) const { __builtin_prefetch(&directions_[from], 1); }
 
-    // One worker at a time may call the four functions below for a direction. RSS sees to that on a NIC.
-    // Where it does not, the loser drops its segment instead of waiting.
+    // One worker at a time may call the functions from here to `note_payload` for a direction. RSS sees to
+    // that on a NIC. Where it does not, the loser drops its segment instead of waiting.
     [[nodiscard]] bool try_own(side from) {
         return !directions_[from].owned.exchange(true, std::memory_order_acquire);
     }
@@ -56,7 +66,27 @@ public:
     [[nodiscard]] std::optional<drop_reason> follow(side from, const tcp_segment& segment,
                                                     std::uint16_t listening_port);
     [[nodiscard]] tcp_ledger& ledger(side from) { return directions_[from].ledger; }
+    [[nodiscard]] tcp_pace& pace(side from) { return allowances_[from].pace; }
     void note_passed(side from, const tcp_segment& segment);
+
+    // For a SYN that `follow` refused. A party that has lost its connection offers again and reconnects
+    // (RFC 4975 section 5.4), so after an offer the old connection must answer a probe or give way.
+    [[nodiscard]] challenge challenge_by(side from, instant now);
+
+    // Whether a segment of the connection may carry that many bytes of header for nothing.
+    [[nodiscard]] bool take_header_bytes(side from, std::uint32_t size, instant now) {
+        auto& own = allowances_[from];
+        // The answer to a probe has no payload, so it comes this way.
+        if (own.probed.is_set()) [[unlikely]] {
+            own.probed.reset();
+            may_be_lost_ = false;
+        }
+        return own.headers.take(size, directions_[opposite(from)].payload_segments, now);
+    }
+    void note_payload(side from) {
+        auto& count = directions_[from].payload_segments;
+        count.store(count.load(std::memory_order_relaxed) + 1, std::memory_order_relaxed);
+    }
 
     [[nodiscard]] std::uint16_t port_of(side party) const {
         return ports_[party].load(std::memory_order_relaxed);
@@ -66,7 +96,7 @@ public:
     }
 
     [[nodiscard]] bool needs_reset() const { return phase_ != phase::unused && phase_ != phase::over; }
-    // What the other side expects next from this one. The control thread may ask once no worker can.
+    // What the other side expects next from this one. It is final once no worker can reach it.
     [[nodiscard]] std::uint32_t next_sequence(side from) const;
 
 private:
@@ -81,7 +111,15 @@ private:
         std::atomic<std::uint32_t> routine_ports{0};
         std::uint32_t initial_sequence = 0;
         std::optional<std::uint32_t> fin_sequence;
+        std::atomic<std::uint32_t> payload_segments{0};
         tcp_ledger ledger;
+    };
+
+    // What a direction's ordinary segments with payload do not touch, unless there is a rate limit.
+    struct allowances {
+        header_allowance headers;
+        tcp_pace pace;
+        short_stamp probed;
     };
 
     std::optional<drop_reason> follow_syn(side from, const tcp_segment& segment,
@@ -95,6 +133,10 @@ private:
     std::atomic<side> client_{caller};
     std::atomic<std::uint16_t> largest_segment_{0};
     per_side<std::atomic<std::uint16_t>> ports_{};
+    // These three and payload_segments lie where older ledgers have padding, so zeros must suit them.
+    std::atomic<bool> may_be_lost_{false};
+    std::uint16_t exchange_ = 0;
+    per_side<allowances> allowances_;
     per_side<direction> directions_;
 };
 

@@ -7,19 +7,18 @@
 namespace mcrelay::dataplane {
 namespace {
 
-bool has_latched_port(const live_leg& leg) {
-    return leg.latched && leg.wanted.carrier == transport::gre_in_udp;
-}
-
 std::uint32_t outgoing_selector(const live_leg& leg) {
     if (leg.wanted.carrier == transport::keyed_gre) {
         return leg.wanted.gre_key;
     }
     return static_cast<std::uint32_t>(leg.wanted.local_port) << 16U |
-           (has_latched_port(leg) ? leg.latched->port : leg.wanted.remote_port);
+           (leg.has_latched_port() ? leg.latched->port : leg.wanted.remote_port);
 }
 
 std::uint16_t accepted_source_port(const live_leg& leg) {
+    if (leg.moved_from.is_heard) {
+        return leg.moved_from.digest;
+    }
     if (leg.latch_open || leg.wanted.carrier == transport::keyed_gre) {
         return 0;
     }
@@ -27,7 +26,7 @@ std::uint16_t accepted_source_port(const live_leg& leg) {
     if (leg.stays_inside) {
         return leg.wanted.remote_port;
     }
-    return has_latched_port(leg) ? leg.latched->port : leg.wanted.source_port;
+    return leg.has_latched_port() ? leg.latched->port : leg.wanted.source_port;
 }
 
 // A party's address is believed only on the networks where that party can be.
@@ -40,7 +39,7 @@ std::uint16_t accepted_interfaces(const live_leg& leg, const local_address& loca
 }
 
 rule_state state_of(const live_session& session, const live_leg& leg, side from) {
-    if (leg.latch_open) {
+    if (leg.latch_open && !leg.moved_from.is_heard) {
         return rule_state::awaiting_latch;
     }
     if (!leg.wanted.may_send) {
@@ -80,6 +79,7 @@ rule compile_rule(const live_session& session, const live_flow& flow, side from,
     made.state = state_of(session, in, from);
     made.is_policed = session.is_policed;
     made.from = from;
+    made.is_moving = in.moved_from.is_heard;
     return made;
 }
 

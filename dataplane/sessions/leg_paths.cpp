@@ -12,6 +12,51 @@ namespace {
 constexpr std::chrono::minutes path_mtu_lifetime{10};
 constexpr std::uint32_t smallest_ipv4_mtu = 576;
 constexpr std::uint32_t smallest_ipv6_mtu = 1280;
+// An offerer stays where it is until it has the answer, which SIP repeats for this long (RFC 3261 13.3.1.4).
+constexpr std::chrono::seconds time_to_move{32};
+
+instant expiry_of(const old_source& source) {
+    return instant(std::chrono::seconds(source.expires));
+}
+
+bool has_moved(const leg_rules& before, const leg_rules& wanted) {
+    return before.remote != wanted.remote || before.remote_port != wanted.remote_port ||
+           before.source_port != wanted.source_port;
+}
+
+// Packets from the old source may still be on their way, and must not close the latch there. A splice has
+// no such packets, since only a SYN closes its latch.
+old_source source_to_leave(const live_leg* old, const leg_rules& wanted) {
+    if (old == nullptr || !wanted.latch || wanted.carrier == transport::tcp ||
+        wanted.carrier != old->wanted.carrier) {
+        return {};
+    }
+    auto source = old->moved_from;
+    if (!has_moved(old->wanted, wanted)) {
+        return source;
+    }
+    if (old->latched && source.digest == 0) {
+        source.digest =
+            digest_of_source(old->latched->address, old->has_latched_port() ? old->latched->port : 0);
+        source.is_behind_nat = old->is_behind_nat();
+    }
+    const auto expiry = monotonic_clock::now() + time_to_move;
+    source.expires = static_cast<std::uint32_t>(
+        std::chrono::ceil<std::chrono::seconds>(expiry.time_since_epoch()).count());
+    source.is_heard = false;
+    return source;
+}
+
+std::vector<session_id> take_due(std::map<session_id, instant>& expiries, instant now) {
+    std::vector<session_id> due;
+    std::erase_if(expiries, [&](const auto& entry) {
+        if (entry.second <= now) {
+            due.push_back(entry.first);
+        }
+        return entry.second <= now;
+    });
+    return due;
+}
 
 }  // namespace
 
@@ -40,11 +85,17 @@ live_leg leg_paths::plan_leg(const leg_rules& wanted, const live_leg* old, bool 
         // connection cannot move, and would send no SYN to close the latch again.
         leg.latch_open = leg.latch_open || (old->wanted.latch != wanted.latch && !is_connected);
         leg.wanted = wanted;
+        leg.moved_from = leg.latch_open ? source_to_leave(old, wanted) : old_source{};
+        // Or the old source port would be taken for a NAT's.
+        if (leg.latch_open && !old->is_behind_nat() && has_moved(old->wanted, wanted)) {
+            leg.latched.reset();
+        }
         return leg;
     }
     live_leg leg{.wanted = wanted,
                  .latch_open = wanted.latch.has_value(),
-                 .stays_inside = layout_.locals.find(wanted.remote).has_value()};
+                 .stays_inside = layout_.locals.find(wanted.remote).has_value(),
+                 .moved_from = source_to_leave(old, wanted)};
     find_route(leg);
     return leg;
 }
@@ -56,7 +107,8 @@ std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
     for (const auto& rules : wanted) {
         const auto found = std::ranges::find(old_flows, rules.id, &live_flow::id);
         const live_flow* old = found == old_flows.end() ? nullptr : &*found;
-        auto& flow = flows.emplace_back(live_flow{.id = rules.id, .connecting = rules.connecting});
+        auto& flow = flows.emplace_back(
+            live_flow{.id = rules.id, .connecting = rules.connecting, .exchange = rules.exchange});
         if (rules.legs[caller].carrier == transport::tcp && old != nullptr) {
             flow.splice = old->splice;
         }
@@ -72,6 +124,7 @@ std::vector<live_flow> leg_paths::plan(const std::vector<flow_rules>& wanted,
 void leg_paths::set_latch(live_leg& leg, const ip_endpoint& found) const {
     leg.latch_open = false;
     leg.latched = found;
+    leg.moved_from = {};
     find_route(leg);
     leg.path_mtu = UINT16_MAX;
 }
@@ -116,7 +169,7 @@ void leg_paths::revise(live_session& session, Change change) {
     publisher_.publish(session, std::move(flows));
 }
 
-void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
+void leg_paths::latch(live_session& session, const latch_candidate& candidate, instant now) {
     revise(session, [&](live_leg& leg) {
         auto open_key = candidate.key;
         open_key.remote =
@@ -124,7 +177,22 @@ void leg_paths::latch(live_session& session, const latch_candidate& candidate) {
         if (!leg.latch_open || leg.published->key != open_key) {
             return false;
         }
-        set_latch(leg, {candidate.key.remote, candidate.source_port});
+        const ip_endpoint found{candidate.key.remote, candidate.source_port};
+        auto left = leg.moved_from;
+        if (now >= expiry_of(left) || !is_source(left.digest, found.address, found.port)) {
+            set_latch(leg, found);
+            return true;
+        }
+        if (std::exchange(left.is_heard, true)) {
+            return false;
+        }
+        // A NAT may show the new place as the old one, so replies go there until another is found.
+        if (left.is_behind_nat) {
+            set_latch(leg, found);
+        }
+        leg.latch_open = true;
+        leg.moved_from = left;
+        move_expiries_[session.metered->id] = expiry_of(left);
         return true;
     });
 }
@@ -160,15 +228,26 @@ void leg_paths::forget_path_mtu(live_session& session) {
     revise(session, [](live_leg& leg) { return std::exchange(leg.path_mtu, UINT16_MAX) != UINT16_MAX; });
 }
 
-std::vector<session_id> leg_paths::take_expired(instant now) {
-    std::vector<session_id> expired;
-    std::erase_if(path_mtu_expiries_, [&](const auto& entry) {
-        if (entry.second <= now) {
-            expired.push_back(entry.first);
+void leg_paths::forget_old_sources(live_session& session, instant now) {
+    revise(session, [&](live_leg& leg) {
+        if (!leg.moved_from.is_heard) {
+            return false;
         }
-        return entry.second <= now;
+        if (now < expiry_of(leg.moved_from)) {
+            move_expiries_[session.metered->id] = expiry_of(leg.moved_from);
+            return false;
+        }
+        leg.moved_from = {};
+        return true;
     });
-    return expired;
+}
+
+std::vector<session_id> leg_paths::take_expired(instant now) {
+    return take_due(path_mtu_expiries_, now);
+}
+
+std::vector<session_id> leg_paths::take_overdue_moves(instant now) {
+    return take_due(move_expiries_, now);
 }
 
 }  // namespace mcrelay::dataplane

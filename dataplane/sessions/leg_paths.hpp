@@ -25,14 +25,17 @@ public:
     bool recall_latch(live_leg& leg, const kept_latch* latch) const;
 
     // Each publishes what it changes. If the rule table refuses, the old rules stay.
-    void latch(live_session& session, const latch_candidate& candidate);
+    void latch(live_session& session, const latch_candidate& candidate, instant now);
     void note(live_session& session, const icmp_error& report, instant now);
     void recall_latches(live_session& session, const ledger& kept);
     void reroute(live_session& session);
     void forget_path_mtu(live_session& session);
+    void forget_old_sources(live_session& session, instant now);
 
     // The sessions whose path MTU is old enough to try the full size again.
     std::vector<session_id> take_expired(instant now);
+    // The sessions with a party that has gone on sending from its old source for too long.
+    std::vector<session_id> take_overdue_moves(instant now);
 
 private:
     [[nodiscard]] live_leg plan_leg(const leg_rules& wanted, const live_leg* old, bool is_connected) const;
@@ -46,6 +49,7 @@ private:
     next_hop_table& hops_;
     rule_publisher& publisher_;
     std::map<session_id, instant> path_mtu_expiries_;
+    std::map<session_id, instant> move_expiries_;
 };
 
 }  // namespace mcrelay::dataplane

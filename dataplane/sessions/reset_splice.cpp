@@ -27,36 +27,36 @@ const rule* outermost(const rule* match, const fast_path& shared) {
     return match;
 }
 
-void send_reset(const rule& match, std::uint32_t sequence, std::uint32_t acknowledgement,
-                const fast_path& shared) {
+void send_segment(const rule& match, std::uint8_t flags, std::uint32_t sequence,
+                  std::uint32_t acknowledgement, const fast_path& shared) {
     const auto& layout = shared.interfaces.layout;
-    packet reset;
-    reset.match = &match;
-    reset.destination = match.hop->destination.load();
-    reset.buffer = reset.destination.is_usable() ? shared.interfaces.buffers.take() : nullptr;
-    if (reset.buffer == nullptr) {
+    packet segment;
+    segment.match = &match;
+    segment.destination = match.hop->destination.load();
+    segment.buffer = segment.destination.is_usable() ? shared.interfaces.buffers.take() : nullptr;
+    if (segment.buffer == nullptr) {
         return;
     }
-    std::uint8_t* header = data_of(reset.buffer);
+    std::uint8_t* header = data_of(segment.buffer);
     std::memset(header, 0, tcp::size);
     write16(header, match.local_port());
     write16(header + 2, destination_port(match));
     write32(header + tcp::sequence, sequence);
     write32(header + tcp::acknowledgement, acknowledgement);
     header[tcp::data_offset] = tcp::size / 4 << 4U;
-    header[tcp::flags] = tcp::rst | tcp::ack;
+    header[tcp::flags] = flags;
     const auto pseudo_header =
         checksum::of_pseudo_header(layout.locals[match.local].address, match.remote, IPPROTO_TCP, tcp::size);
     store(header + tcp::checksum, (pseudo_header + checksum::of(header, tcp::size)).field());
 
-    reset.protocol = IPPROTO_TCP;
-    reset.transport_header = header;
-    reset.end = header + tcp::size;
+    segment.protocol = IPPROTO_TCP;
+    segment.transport_header = header;
+    segment.end = header + tcp::size;
     stage_context context{.layout = layout, .rules = shared.rules, .control = shared.control};
-    prepend_outer_headers(reset, context);
-    if (!shared.interfaces.ports[layout.interfaces[reset.destination.interface].port].handover(0).push(
-            reset.buffer)) {
-        rte_pktmbuf_free(reset.buffer);
+    prepend_outer_headers(segment, context);
+    if (!shared.interfaces.ports[layout.interfaces[segment.destination.interface].port].handover(0).push(
+            segment.buffer)) {
+        rte_pktmbuf_free(segment.buffer);
     }
 }
 
@@ -69,9 +69,17 @@ void reset_splice(const live_flow& flow, const fast_path& shared) {
     for (const side from : both_sides) {
         const rule* match = outermost(flow.legs[from].published, shared);
         if (match != nullptr && match->hop) {
-            send_reset(*match, flow.splice->next_sequence(from), flow.splice->next_sequence(opposite(from)),
-                       shared);
+            send_segment(*match, tcp::rst | tcp::ack, flow.splice->next_sequence(from),
+                         flow.splice->next_sequence(opposite(from)), shared);
         }
+    }
+}
+
+void probe_splice(const live_flow& flow, side party, const fast_path& shared) {
+    const rule* match = outermost(flow.legs[opposite(party)].published, shared);
+    if (match != nullptr && match->hop) {
+        send_segment(*match, tcp::ack, flow.splice->next_sequence(opposite(party)) - 1,
+                     flow.splice->next_sequence(party), shared);
     }
 }
 

@@ -9,4 +9,8 @@ namespace mcrelay::dataplane {
 // kernel resets that party's next segment.
 void reset_splice(const live_flow& flow, const fast_path& shared);
 
+// Sends that party a TCP keepalive. It acknowledges one for a live connection and resets a dead one,
+// and the workers pass either on (RFC 9293 section 3.8.4).
+void probe_splice(const live_flow& flow, side party, const fast_path& shared);
+
 }  // namespace mcrelay::dataplane

@@ -38,6 +38,7 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
         if (flow.legs[caller].wanted.carrier == transport::tcp) {
             flow.splice = &ledger_.splices.find_or_add(session.metered->id, flow.id);
             flow.splice->configure(flow.connecting, largest_segment(flow));
+            flow.splice->note_exchange(flow.exchange);
         }
         for (const side from : both_sides) {
             auto& leg = flow.legs[from];
@@ -50,6 +51,16 @@ void rule_publisher::publish(live_session& session, std::vector<live_flow> flows
     keep_latches(session);
     if (!flows.empty()) {
         retire(session.metered->id, std::move(flows), session.flows);
+    }
+}
+
+void rule_publisher::probe(const live_session& session, const flow_key& key) const {
+    for (const auto& flow : session.flows) {
+        for (const side party : both_sides) {
+            if (flow.splice != nullptr && flow.legs[party].published->key == key) {
+                probe_splice(flow, party, shared_);
+            }
+        }
     }
 }
 

@@ -22,6 +22,8 @@ public:
     void check(const metered_session* owner, const std::vector<live_flow>& flows) const;
     // The old rules are freed, and dropped splices reset, once the workers have let go.
     void publish(live_session& session, std::vector<live_flow> flows);
+    // Probes the connection of the spliced leg that has this key.
+    void probe(const live_session& session, const flow_key& key) const;
 
 private:
     void keep_latches(const live_session& session);

@@ -237,6 +237,11 @@ bool session_table::poll(instant now) {
                 paths_.forget_path_mtu(*session);
             }
         }
+        for (const auto id : paths_.take_overdue_moves(now)) {
+            if (auto* session = find(id)) {
+                paths_.forget_old_sources(*session, now);
+            }
+        }
     }
     shared_.grace.reclaim();
     return more || steps == steps_at_once;
@@ -288,9 +293,13 @@ void session_table::handle(const notice& news, instant now) {
         if (auto* session = owner_of(shared_.rules.find(icmp->key))) {
             paths_.note(*session, *icmp, now);
         }
+    } else if (const auto* probe = std::get_if<probe_wanted>(&news)) {
+        if (const auto* session = owner_of(shared_.rules.find(probe->key))) {
+            publisher_.probe(*session, probe->key);
+        }
     } else if (const auto* candidate = std::get_if<latch_candidate>(&news)) {
         if (auto* session = owner_of(shared_.rules.find_for_packet(candidate->key))) {
-            paths_.latch(*session, *candidate);
+            paths_.latch(*session, *candidate, now);
         }
         ++shared_.control.path_changes;
     }

@@ -7,6 +7,7 @@ import sys
 
 from . import chart
 from .first_message import first_message
+from .limited_splice import limited_splice
 from .message_parts import files, messages, mixed
 from .outages import failover, recovery
 from .parts import Bench, churn, formats, idle, latency, lossless, pipeline, rates, scale, sizes, veth
@@ -16,7 +17,7 @@ from .signalling_rate import signalling
 PARTS = {
     part.__name__.replace("_", "-"): part
     for part in (rates, formats, sizes, churn, scale, idle, latency, lossless, veth, pipeline,
-                 messages, files, mixed, first_message, signalling, recovery, failover)
+                 limited_splice, messages, files, mixed, first_message, signalling, recovery, failover)
 }
 
 

@@ -7,6 +7,7 @@
 #include <fmt/core.h>
 #include <gtest/gtest.h>
 
+#include "dataplane/limits/header_allowance.hpp"
 #include "dataplane/limits/limit_watch.hpp"
 #include "dataplane/limits/rate_policer.hpp"
 
@@ -348,6 +349,54 @@ TEST(rate, a_direction_pays_only_for_what_passes) {
     session_policer policer;
     policer.set_limits({.rate = 8'000'000, .rate_from = {0, unlimited}});
     EXPECT_EQ(flood(policer, instant(1h)), (per_side<byte_count>{0, 10'000'000}));
+}
+
+// The bytes that pass in a minute from a sender that sends until a segment is dropped, and then pauses.
+byte_count send_with_pauses(milliseconds pause) {
+    session_policer policer;
+    policer.set_limits({.rate = 2'000'000});
+    tcp_pace pace;
+    byte_count passed = 0;
+    for (instant now(1h); now <= instant(1h + 1min); now += pause) {
+        while (pace.admit(policer, caller, 1448, now)) {
+            passed += 1448;
+        }
+    }
+    return passed;
+}
+
+TEST(rate, a_tcp_sender_loses_nothing_to_its_retransmission_timer) {
+    constexpr byte_count a_minute_and_a_burst = 250'000 * 60 + 25'000;
+    for (const auto pause : {200ms, 300ms, 1000ms}) {
+        EXPECT_GE(send_with_pauses(pause), a_minute_and_a_burst);
+        EXPECT_LE(send_with_pauses(pause), a_minute_and_a_burst + 1448);
+    }
+    EXPECT_LE(send_with_pauses(3s), 21 * (25'000U + 1448));
+}
+
+TEST(rate, a_new_rate_has_saved_nothing) {
+    session_policer policer;
+    tcp_pace pace;
+    policer.set_limits({.rate = 0});
+    EXPECT_FALSE(pace.admit(policer, caller, 1000, instant(1h)));
+    policer.set_limits({.rate = 8000});
+    EXPECT_TRUE(pace.admit(policer, caller, 1000, instant(1h + 1s)));
+    EXPECT_FALSE(pace.admit(policer, caller, 1000, instant(1h + 1s)));
+}
+
+TEST(header_allowance, saves_little_however_much_was_earned_and_however_long_the_pause) {
+    header_allowance allowance;
+    const std::atomic<std::uint32_t> peer_segments{1'000'000};
+    const auto spend = [&](instant now) {
+        std::uint32_t spent = 0;
+        while (allowance.take(32, peer_segments, now)) {
+            spent += 32;
+        }
+        return spent;
+    };
+    EXPECT_EQ(spend(instant(1h)), 65'536U + 4096);
+    EXPECT_EQ(spend(instant(1h + 1s)), 128U);
+    EXPECT_EQ(spend(instant(2h)), 4096U);
 }
 
 TEST(rate, a_new_rate_forgives_the_debt_and_the_same_rate_does_not) {
