@@ -100,7 +100,7 @@ negotiation_request decode_negotiation(const Message& message) {
 }  // namespace
 
 session_ref decode(const v1::SessionRef& message) {
-    return {message.call_id(), message.from_tag(), message.to_tag(), message.pass()};
+    return {message.call_id(), message.from_tag(), message.to_tag(), message.pass(), message.via_branch()};
 }
 
 limit_changes decode(const v1::Limits& message) {

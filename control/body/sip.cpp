@@ -74,6 +74,7 @@ std::optional<sip_message> read_sip(const source& input, std::string_view text) 
     const auto call_id = required(headers, call_id_header);
     auto from = party_of(input, headers, from_header);
     auto to = party_of(input, headers, to_header);
+    const auto sequence = headers.joined("CSeq");
     sip_summary summary{
         .call_id = std::string(call_id),
         .from_tag = std::move(from.tag),
@@ -81,6 +82,7 @@ std::optional<sip_message> read_sip(const source& input, std::string_view text) 
         .status = *status,
         .from_uri = std::move(from.uri),
         .to_uri = std::move(to.uri),
+        .leaves_forks_ringing = sequence.ends_with("PRACK") || sequence.ends_with("UPDATE"),
     };
     const auto body = body_of(input, headers);
     return sip_message{std::move(summary), std::move(headers), body};

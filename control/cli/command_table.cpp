@@ -21,6 +21,10 @@ option_group existing_session() {
              {"--pass", "NAME", "Tells apart the passes of one call through this relay"}}};
 }
 
+option_group forked() {
+    return {"Forks", {{"--via-branch", "NAME", "Tells apart the targets to which a proxy sends one offer"}}};
+}
+
 option_group body() {
     return {
         "Body",
@@ -61,6 +65,7 @@ command_spec offer() {
             "Start or change a session, and print the body to send on",
             {body(),
              negotiated_session(),
+             forked(),
              limits(),
              priority(),
              {"Offer",
@@ -78,6 +83,7 @@ command_spec answer() {
             "Complete an offer, and print the body to send on",
             {body(),
              negotiated_session(),
+             forked(),
              limits(),
              priority(),
              {"Answer",
@@ -174,7 +180,7 @@ std::vector<command_spec> command_table() {
         answer(),
         {"rollback",
          "Forget an offer that was refused",
-         {existing_session()},
+         {existing_session(), forked()},
          {"rollback --call-id c1", "rollback --call-id c1 --from-tag alice"}},
         add_member(),
         {"remove-member",
@@ -215,7 +221,7 @@ std::vector<command_spec> command_table() {
          {"list", "list --user alice --state blocked", "list --json | jq -r '.[].call_id'"}},
         {"delete",
          "End a session, or one fork of it, and show its usage",
-         {existing_session()},
+         {existing_session(), forked()},
          {"delete --call-id c1", "delete --call-id c1 --from-tag alice --to-tag bob"}},
         {"drain",
          "Refuse new sessions, and show how many remain",

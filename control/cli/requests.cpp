@@ -75,6 +75,7 @@ v1::SessionRef session(const arguments& given) {
     reference.set_from_tag(text(given, "--from-tag"));
     reference.set_to_tag(text(given, "--to-tag"));
     reference.set_pass(text(given, "--pass"));
+    reference.set_via_branch(text(given, "--via-branch"));
     return reference;
 }
 

@@ -1,5 +1,7 @@
 #include "control/ng/call_names.hpp"
 
+#include <algorithm>
+#include <array>
 #include <utility>
 
 #include "common/error.hpp"
@@ -72,6 +74,15 @@ void apply_flag_string(fields& given, const tag_flags& stated, request& asked) {
     }
 }
 
+// These words of a script only tell Kamailio which Via to take the branch from.
+std::string read_branch(fields& given) {
+    constexpr auto choices =
+        std::to_array<std::string_view>({"1", "2", "auto", "next", "auto-next", "extra", "auto-extra"});
+    const auto stated = given.take_override("via-branch");
+    const bool is_name = stated && stated->value && std::ranges::count(choices, *stated->value) == 0;
+    return is_name ? value_of(*stated, "via-branch") : read_name(given, "via-branch");
+}
+
 }  // namespace
 
 std::string read_name(fields& given, std::string_view name) {
@@ -87,6 +98,7 @@ void read_call_names(fields& given, request& asked) {
     auto& ref = asked.offer.ref;
     ref.call_id = read_call_id(given);
     ref.pass = read_name(given, "pass");
+    ref.branch = read_branch(given);
     const tag_flags stated{given.take_override("from-tag"), given.take_override("to-tag")};
     ref.from_tag = read_name(given, "from-tag");
     ref.to_tag = read_name(given, "to-tag");

@@ -4,7 +4,7 @@
 #include <string>
 #include <string_view>
 
-#include "control/ng/recent.hpp"
+#include "control/service/recent.hpp"
 #include "control/ng/replies.hpp"
 #include "control/ng/request.hpp"
 #include "control/ng/server.hpp"

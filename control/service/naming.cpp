@@ -47,7 +47,7 @@ void check_reference(const session_ref& ref) {
     if (ref.call_id.empty()) {
         fail(error_kind::invalid_input, "the request has no Call-ID");
     }
-    for (const auto* name : {&ref.call_id, &ref.from_tag, &ref.to_tag, &ref.pass}) {
+    for (const auto* name : {&ref.call_id, &ref.from_tag, &ref.to_tag, &ref.pass, &ref.branch}) {
         if (name->size() > longest_name) {
             fail(error_kind::invalid_input, "{} is longer than {} bytes", quote(*name), longest_name);
         }
@@ -86,6 +86,9 @@ void complete_reference(session_ref& ref, const body::message& message, exchange
 void name_users(draft& change, const body::message& message, const offer_request& request) {
     auto& next = change.next;
     auto users = change.is_new ? users_in(message) : next.users ? *next.users : party_users{};
+    if (change.has_new_callee) {
+        users.names[callee] = users_in(message).names[callee];
+    }
     const side offerer = change.is_new || request.ref.from_tag == next.caller_tag ? caller : callee;
     for (const side party : both_sides) {
         const auto& stated = (party == offerer ? request.offerer : request.answerer).user;

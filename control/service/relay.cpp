@@ -8,6 +8,7 @@
 #include "common/random.hpp"
 #include "control/body/message.hpp"
 #include "control/service/naming.hpp"
+#include "control/session/branches.hpp"
 #include "control/session/priority.hpp"
 
 namespace mcrelay::control {
@@ -139,7 +140,7 @@ awaitable<negotiation_reply> relay::offer(offer_request request) {
     auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = book_.draft_for_offer(request.ref);
     change.fingerprint = std::move(fingerprint);
-    auto result = apply_offer(change, request, message.contents(), routed, book_.now());
+    auto result = offer_in_branch(change, request, message.contents(), routed, book_.now());
     name_users(change, message, request);
     negotiation_reply reply{.body = message.rewritten(result.edits, result.history),
                             .notices = std::move(result.notices)};
@@ -157,12 +158,12 @@ awaitable<negotiation_reply> relay::answer(answer_request request) {
         reply.view = co_await roll_back(request.ref);
         co_return reply;
     }
-    request.is_final = request.is_final || status >= 200;
+    request.is_final = request.is_final || (status >= 200 && !message.sip()->leaves_forks_ringing);
     const auto turn = co_await turns_.take(request.ref.call_id);
     auto fingerprint = co_await fingerprint_if(uses_tls(message.contents()));
     auto change = book_.draft_for_answer(request.ref);
     change.fingerprint = std::move(fingerprint);
-    const auto result = apply_answer(change, request, message.contents());
+    const auto result = answer_in_branch(change, request, message.contents());
     reply.body = message.rewritten(result.edits, result.history);
     reply.relay_gre_key = result.relay_gre_key;
     reply.notices = result.notices;
@@ -170,19 +171,26 @@ awaitable<negotiation_reply> relay::answer(answer_request request) {
     co_return reply;
 }
 
+std::optional<draft> relay::rest_of(const session& current, const session_ref& ref,
+                                    bool (*outlives)(draft&, const session_ref&)) {
+    const auto has_it = [&](const session* each) { return has_branch(*each, ref.branch); };
+    const bool is_for_another =
+        !ref.branch.empty() && !has_it(&current) &&
+        (ended_branches_.has(ref, book_.now()) || std::ranges::any_of(book_.matching(ref), has_it));
+    if (auto change = book_.draft_of(current); is_for_another || outlives(change, ref)) {
+        return change;
+    }
+    ended_branches_.note(current, book_.now());
+    return std::nullopt;
+}
+
 awaitable<session_view> relay::roll_back(session_ref ref) {
     check_reference(ref);
     const auto turn = co_await turns_.take(ref.call_id);
     if (!book_.matching(ref).empty()) {
         const session& current = book_.only(ref);
-        // One invited party's refusal leaves a group's offer open to the others.
-        if (current.is_answered() || (current.hosted && !ref.to_tag.empty())) {
-            auto change = book_.draft_of(current);
-            control::roll_back(change.next, ref);
-            if (change.next.priority != current.priority) {
-                set_priority(change.next, change.next.priority, settings_);
-            }
-            co_return co_await carry_out(change);
+        if (auto rest = rest_of(current, ref, outlives_rollback)) {
+            co_return co_await carry_out(*rest);
         }
         book_.require_active();
         book_.end(current.id, end_reason::refused);
@@ -226,10 +234,8 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
     std::vector<session_id> ended;
     for (const auto id : ids) {
         const session* current = book_.find(id);
-        if (current != nullptr && names_only_a_fork(*current, ref)) {
-            auto change = book_.draft_of(*current);
-            remove_fork(change.next, ref);
-            views.push_back(co_await carry_out(change));
+        if (auto rest = current == nullptr ? std::nullopt : rest_of(*current, ref, outlives_delete)) {
+            views.push_back(co_await carry_out(*rest));
             continue;
         }
         co_await end(id);

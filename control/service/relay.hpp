@@ -7,6 +7,7 @@
 #include "control/body/message.hpp"
 #include "control/service/call_turns.hpp"
 #include "control/service/dataplane_link.hpp"
+#include "control/service/ended_branches.hpp"
 #include "control/service/results.hpp"
 #include "control/service/session_keeper.hpp"
 #include "control/standby/node_role.hpp"
@@ -65,6 +66,9 @@ private:
     awaitable<negotiation_reply> admit(const negotiation_request& request, const body::message& message,
                                        std::string name, std::optional<hosting_kind> creates);
     [[nodiscard]] const session& pre_established(const session_ref& ref) const;
+    // What a delete or a rollback leaves of the session. Empty if the session must end.
+    std::optional<draft> rest_of(const session& current, const session_ref& ref,
+                                 bool (*outlives)(draft&, const session_ref&));
     awaitable<void> preempt_for(draft& change);
     awaitable<void> end(session_id id);
     awaitable<session_view> carry_out(draft& change);
@@ -78,6 +82,7 @@ private:
     session_keeper keeper_;
     dataplane_link dataplane_;
     call_turns turns_;
+    ended_branches ended_branches_;
     std::optional<standby::node_role> role_;
 };
 

@@ -8,16 +8,8 @@
 namespace mcrelay::control {
 namespace {
 
-const std::string& callee_tag_in(const session_ref& ref, const session& current) {
-    return ref.from_tag.empty() || ref.from_tag == current.caller_tag ? ref.to_tag : ref.from_tag;
-}
-
-bool awaits_answer(const boxed<offer>& made) {
-    return made && !made->answered;
-}
-
 void forget(boxed<offer>& refused, session& current) {
-    if (awaits_answer(refused)) {
+    if (is_pending(refused)) {
         current.priority =
             current.priority == refused->priority ? refused->priority_before : current.priority;
         refused.reset();
@@ -27,15 +19,15 @@ void forget(boxed<offer>& refused, session& current) {
 void forget_one_of_two(session& current, dialog& fork, const session_ref& ref) {
     auto* earlier = &standing_offer(current, fork);
     auto* later = &fork.crossing_offer;
-    if (!*later || (awaits_answer(*earlier) && (*earlier)->number > (*later)->number)) {
+    if (!*later || (is_pending(*earlier) && (*earlier)->number > (*later)->number)) {
         std::swap(earlier, later);
     }
     const auto is_meant = [&](const boxed<offer>& made) {
-        return awaits_answer(made) && (ref.from_tag.empty() || made->offerer == offerer_in(current, ref));
+        return is_pending(made) && (ref.from_tag.empty() || made->offerer == offerer_in(current, ref));
     };
     if (is_meant(*later)) {
         forget(*later, current);
-    } else if (is_meant(*earlier) && !awaits_answer(*later)) {
+    } else if (is_meant(*earlier) && !is_pending(*later)) {
         forget(*earlier, current);
     } else if (is_meant(*earlier)) {
         // The later offer may have asked for the same class, so that stays unless it too is refused.
@@ -45,6 +37,10 @@ void forget_one_of_two(session& current, dialog& fork, const session_ref& ref) {
 }
 
 }  // namespace
+
+const std::string& callee_tag_in(const session_ref& ref, const session& current) {
+    return ref.from_tag.empty() || ref.from_tag == current.caller_tag ? ref.to_tag : ref.from_tag;
+}
 
 side offerer_in(const session& current, const session_ref& ref) {
     return ref.from_tag == current.caller_tag ? caller : callee;
@@ -69,7 +65,7 @@ void keep_offer(session& current, dialog* named, offer made) {
     if (named == nullptr) {
         current.open_offer = std::move(made);
         for (auto& fork : current.dialogs) {
-            if (awaits_answer(fork.last_offer) && fork.last_offer->offerer == callee) {
+            if (is_pending(fork.last_offer) && fork.last_offer->offerer == callee) {
                 fork.crossing_offer = std::move(fork.last_offer);
             } else if (fork.crossing_offer && fork.crossing_offer->offerer == caller) {
                 fork.crossing_offer.reset();
@@ -84,7 +80,7 @@ void keep_offer(session& current, dialog* named, offer made) {
         named->crossing_offer.reset();
     }
     const auto& standing = standing_offer(current, *named);
-    if (awaits_answer(standing) && standing->offerer != made.offerer) {
+    if (is_pending(standing) && standing->offerer != made.offerer) {
         named->crossing_offer = std::move(made);
     } else {
         named->last_offer = std::move(made);
@@ -138,16 +134,11 @@ void roll_back(session& current, const session_ref& ref) {
 }
 
 void expire_offers(session& current, instant now) {
-    const auto expire = [now](boxed<offer>& made) {
-        if (awaits_answer(made) && made->expires <= now) {
+    for_each_offer(current, [now](boxed<offer>& made) {
+        if (is_pending(made) && made->expires <= now) {
             made.reset();
         }
-    };
-    expire(current.open_offer);
-    for (auto& fork : current.dialogs) {
-        expire(fork.last_offer);
-        expire(fork.crossing_offer);
-    }
+    });
 }
 
 }  // namespace mcrelay::control

@@ -6,6 +6,9 @@
 // Where a session's dialogs keep their offers, and the changes to them that come without a body.
 namespace mcrelay::control {
 
+// The tag that is not the caller's. It may be empty.
+const std::string& callee_tag_in(const session_ref& ref, const session& current);
+
 // In an offer or an answer, the from-tag is that of the party that offers.
 side offerer_in(const session& current, const session_ref& ref);
 

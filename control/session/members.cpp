@@ -16,12 +16,6 @@ namespace {
 constexpr std::size_t longest_ice_name = 256;
 constexpr std::size_t own_ice_name_size = 16;
 
-hosted_member* member_named(hosting& hosted, const std::string& name) {
-    const auto found =
-        std::ranges::find_if(hosted.members, [&](const auto& each) { return each.rules.name == name; });
-    return found == hosted.members.end() ? nullptr : &*found;
-}
-
 hosted_member& new_member(draft& change, const std::string& name) {
     auto& hosted = *change.next.hosted;
     const auto most = hosted.kind == hosting_kind::group ? most_members : 2;
@@ -110,6 +104,12 @@ ice_rules ice_for(draft& change, const std::string& party_name, const std::optio
 }
 
 }  // namespace
+
+hosted_member* member_named(hosting& hosted, const std::string& name) {
+    const auto found =
+        std::ranges::find_if(hosted.members, [&](const auto& each) { return each.rules.name == name; });
+    return found == hosted.members.end() ? nullptr : &*found;
+}
 
 void require_hosting(draft& change, hosting_kind kind) {
     auto& next = change.next;

@@ -10,6 +10,9 @@ namespace mcrelay::control {
 
 constexpr std::size_t most_members = 2000;
 
+// Null if there is none.
+hosted_member* member_named(hosting& hosted, const std::string& name);
+
 // A new draft becomes a hosted session of that kind. Throws if an old one is not hosted, or if only
 // one of the two is a pre-established session.
 void require_hosting(draft& change, hosting_kind kind);

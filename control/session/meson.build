@@ -1,6 +1,7 @@
 session_library = static_library(
   'session',
   'answer.cpp',
+  'branches.cpp',
   'claims.cpp',
   'dialogs.cpp',
   'event_log.cpp',

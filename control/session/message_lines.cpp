@@ -66,10 +66,7 @@ body::media_edit offer_message_line(draft& change, offer& made, const body::medi
     const auto* repeated = line_at(earlier.made, position);
     if (repeated != nullptr && earlier.made->offerer == made.offerer &&
         repeated->shown_path == offered.offerer.path) {
-        fail(
-            error_kind::wrong_state,
-            "line {}: this offer came from this session itself; name each pass of the call through the relay",
-            line.line_number);
+        fail_unnamed_pass(line);
     }
     auto& end = offered.ends[answerer];
     if (stream != nullptr) {

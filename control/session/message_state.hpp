@@ -53,6 +53,9 @@ struct message_stream {
     std::uint8_t position = 0;
 };
 
+// A position in a session's list of branches.
+using branch_number = std::uint16_t;
+
 struct hosted_member {
     member_rules rules;
     // Empty for a pre-established leg, which its own session has.
@@ -64,6 +67,8 @@ struct hosted_member {
     std::size_t answer_digest = 0;
     // Of this member's answers, as the inviter gets them.
     body::sdp_history sent_to_inviter;
+    // Of the invitation that it answered.
+    branch_number branch = 0;
 };
 
 // An offer of the relay's that any number of parties may answer.

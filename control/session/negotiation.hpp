@@ -21,6 +21,8 @@ struct draft {
     session next;
     reservation held;
     bool is_new = false;
+    // The offer goes to one more target of a forking proxy.
+    bool has_new_callee = false;
     bool is_secured = false;
     // Keeps a new session's place while it waits for the dataplane.
     std::shared_ptr<const void> place;

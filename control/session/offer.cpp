@@ -165,10 +165,7 @@ private:
         const auto* earlier = earlier_line(offered.position, offered.kind);
         if (earlier != nullptr && change_.locals.find(offered.offerer.address) &&
             !earlier->offerer.address.is_unspecified() && !change_.locals.find(earlier->offerer.address)) {
-            fail(error_kind::wrong_state,
-                 "line {}: this offer came from this session itself; name each pass of the call through the "
-                 "relay",
-                 line.line_number);
+            fail_unnamed_pass(line);
         }
     }
 

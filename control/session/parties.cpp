@@ -81,6 +81,12 @@ std::optional<latch_rules> latch_for(const party_settings& party, const ip_addre
     return latch_rules{is_usable ? signalling : address, epoch};
 }
 
+void fail_unnamed_pass(const body::media_line& line) {
+    fail(error_kind::wrong_state,
+         "line {}: this offer came from this session itself; name each pass of the call through the relay",
+         line.line_number);
+}
+
 const stream* stream_at(const dialog* fork, std::size_t position, body::media_kind kind) {
     if (fork == nullptr) {
         return nullptr;

@@ -22,6 +22,9 @@ local_index local_like(interface_index interface, ip_family preferred, const dra
 std::optional<latch_rules> latch_for(const party_settings& party, const ip_address& address,
                                      std::uint32_t epoch);
 
+// For an offer that is the session's own, coming round again.
+[[noreturn]] void fail_unnamed_pass(const body::media_line& line);
+
 const stream* stream_at(const dialog* fork, std::size_t position, body::media_kind kind);
 
 }  // namespace mcrelay::control

@@ -18,6 +18,8 @@ struct session_ref {
     std::string from_tag;
     std::string to_tag;
     std::string pass;
+    // The Via branch of the SIP transaction, where a proxy forks.
+    std::string branch;
 };
 
 struct limit_changes {

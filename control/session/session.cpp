@@ -8,10 +8,6 @@
 namespace mcrelay::control {
 namespace {
 
-bool is_pending(const boxed<offer>& made) {
-    return made && !made->answered;
-}
-
 void add_claims(const boxed<offer>& made, std::vector<claim>& claims) {
     if (!is_pending(made)) {
         return;
@@ -79,19 +75,18 @@ dialog* session::find_dialog(const std::string& tag) {
 }
 
 bool session::has_pending_offer() const {
-    return is_pending(open_offer) || std::ranges::any_of(dialogs, is_pending, &dialog::last_offer) ||
-           std::ranges::any_of(dialogs, is_pending, &dialog::crossing_offer);
+    bool found = false;
+    for_each_offer(*this, [&](const boxed<offer>& made) { found = found || is_pending(made); });
+    return found;
 }
 
 instant session::offer_expiry() const {
-    const offer* latest = is_pending(open_offer) ? open_offer.get() : nullptr;
-    for (const auto& fork : dialogs) {
-        for (const auto* made : {&fork.last_offer, &fork.crossing_offer}) {
-            if (is_pending(*made) && (latest == nullptr || (*made)->number > latest->number)) {
-                latest = made->get();
-            }
+    const offer* latest = nullptr;
+    for_each_offer(*this, [&](const boxed<offer>& made) {
+        if (is_pending(made) && (latest == nullptr || made->number > latest->number)) {
+            latest = made.get();
         }
-    }
+    });
     return latest == nullptr ? instant::max() : latest->expires;
 }
 
@@ -163,11 +158,7 @@ std::vector<claim> used_claims_of(const session& current, const local_addresses&
 
 std::vector<claim> offered_claims_of(const session& current) {
     std::vector<claim> claims;
-    add_claims(current.open_offer, claims);
-    for (const auto& fork : current.dialogs) {
-        add_claims(fork.last_offer, claims);
-        add_claims(fork.crossing_offer, claims);
-    }
+    for_each_offer(current, [&](const boxed<offer>& made) { add_claims(made, claims); });
     return claims;
 }
 

@@ -104,6 +104,33 @@ struct dialog {
     bool is_final = false;
     // The latest offers crossed, so a rollback is for one party's offer only.
     bool has_glare = false;
+    branch_number branch = 0;
+    // Its branch has failed and it is empty. It stays until another branch answers, since the dataplane
+    // holds the usage only of a session that has a dialog.
+    bool has_failed = false;
+};
+
+// One target of a forking proxy. While it is the current branch, the session has its offer and its callee.
+struct branch {
+    std::string name;
+    boxed<offer> made;
+    party_settings callee;
+    std::string callee_user;
+    bool has_failed = false;
+};
+
+// An offer in a dialog that came under a Via branch of its own.
+struct reoffer {
+    std::string name;
+    std::uint32_t offer_number = 0;
+    bool has_failed = false;
+};
+
+struct forking {
+    // The first has no name, and stands for what was offered without one.
+    std::vector<branch> branches;
+    std::vector<reoffer> reoffers;
+    branch_number current = 0;
 };
 
 // MCData IDs or SIP URIs.
@@ -134,6 +161,8 @@ struct session {
     // One bit for each limit that a request has set, and that a change of class leaves alone.
     std::uint8_t stated_limits = 0;
     boxed<party_users> users;
+    // Only once an offer has named its Via branch.
+    boxed<forking> forks;
 
     [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;
@@ -142,6 +171,25 @@ struct session {
     // Of the latest offer that is pending. Without one, never.
     [[nodiscard]] instant offer_expiry() const;
 };
+
+inline bool is_pending(const boxed<offer>& made) {
+    return made && !made->answered;
+}
+
+// Visits each place where the session can keep an offer, even if it is empty.
+template <typename Session, typename Visit>
+void for_each_offer(Session& current, Visit visit) {
+    visit(current.open_offer);
+    for (auto& fork : current.dialogs) {
+        visit(fork.last_offer);
+        visit(fork.crossing_offer);
+    }
+    if (current.forks) {
+        for (auto& other : current.forks->branches) {
+            visit(other.made);
+        }
+    }
+}
 
 // Where two forks need the same key or port, the later answer has it.
 session_rules rules_of(const session& current, const local_addresses& locals,

@@ -5,16 +5,11 @@
 namespace mcrelay::control {
 
 void session_book::renew_offers(session& stored) const {
-    const auto renew = [expiry = after(now(), settings_.timeouts.offer_ms)](boxed<offer>& made) {
+    for_each_offer(stored, [expiry = after(now(), settings_.timeouts.offer_ms)](boxed<offer>& made) {
         if (made) {
             made->expires = expiry;
         }
-    };
-    renew(stored.open_offer);
-    for (auto& fork : stored.dialogs) {
-        renew(fork.last_offer);
-        renew(fork.crossing_offer);
-    }
+    });
 }
 
 void session_book::restore(session stored, const session_usage& usage) {

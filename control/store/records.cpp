@@ -126,11 +126,23 @@ void fields(auto& archive, message_stream& it) {
 
 void fields(auto& archive, dialog& it) {
     numbered(archive, it.callee_tag, it.streams, it.messages, it.last_offer, it.facing, it.has_moved_on,
-             it.is_final, it.crossing_offer, it.has_glare, it.sent_to);
+             it.is_final, it.crossing_offer, it.has_glare, it.sent_to, it.branch, it.has_failed);
+}
+
+void fields(auto& archive, branch& it) {
+    numbered(archive, it.name, it.made, it.callee, it.callee_user, it.has_failed);
+}
+
+void fields(auto& archive, reoffer& it) {
+    numbered(archive, it.name, it.offer_number, it.has_failed);
+}
+
+void fields(auto& archive, forking& it) {
+    numbered(archive, it.branches, it.reoffers, it.current);
 }
 
 void fields(auto& archive, hosted_member& it) {
-    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest, it.sent_to_inviter);
+    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest, it.sent_to_inviter, it.branch);
 }
 
 void fields(auto& archive, invitation& it) {
@@ -145,7 +157,7 @@ void fields(auto& archive, hosting& it) {
 void fields(auto& archive, session& it) {
     numbered(archive, it.id, it.call_id, it.caller_tag, it.pass, it.created_at, it.limits, it.open_offer,
              it.dialogs, it.hosted, it.offer_count, it.flow_count, it.parties, it.gate_closed, it.ports,
-             it.priority, it.stated_limits, it.users);
+             it.priority, it.stated_limits, it.users, it.forks);
 }
 
 void fields(auto& archive, session_view& it) {

@@ -1,7 +1,7 @@
 #include <gmock/gmock.h>
 
 #include "common/error.hpp"
-#include "control/ng/recent.hpp"
+#include "control/service/recent.hpp"
 #include "control/ng/replies.hpp"
 #include "control/ng/request.hpp"
 

@@ -7,7 +7,7 @@
 
 #include "common/units.hpp"
 
-namespace mcrelay::control::ng {
+namespace mcrelay::control {
 
 // Values that are kept for a fixed time, within a budget of bytes. The oldest go first.
 template <typename Value>
@@ -60,4 +60,4 @@ private:
     std::unordered_map<std::string_view, typename std::list<entry>::iterator> index_;
 };
 
-}  // namespace mcrelay::control::ng
+}  // namespace mcrelay::control
