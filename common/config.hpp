@@ -69,6 +69,7 @@ struct msrp_config {
     std::string certificate;
     std::string private_key;
     std::string ca;
+    bool require_client_certificate = true;
     milliseconds bind_timeout{10'000};
     milliseconds timeout{30'000};
     byte_count member_backlog = 16U << 20U;

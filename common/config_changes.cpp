@@ -137,6 +137,8 @@ private:
         key("msrp.certificate", restarts_dataplane, table, &msrp_config::certificate);
         key("msrp.private_key", restarts_dataplane, table, &msrp_config::private_key);
         key("msrp.ca", restarts_both, table, &msrp_config::ca);
+        key("msrp.require_client_certificate", restarts_both, table,
+            &msrp_config::require_client_certificate);
         key("msrp.bind_timeout", restarts_dataplane, table, &msrp_config::bind_timeout);
         key("msrp.timeout", restarts_dataplane, table, &msrp_config::timeout);
         key("msrp.member_backlog", restarts_dataplane, table, &msrp_config::member_backlog);

@@ -79,6 +79,9 @@ msrp_config read_msrp(const setting& table, const setting& media_table, const me
     if (const auto* allowed = table.find("allow_local_peers")) {
         msrp.allow_local_peers = allowed->boolean();
     }
+    if (const auto* required = table.find("require_client_certificate")) {
+        msrp.require_client_certificate = required->boolean();
+    }
     read_tls_files(table, msrp);
     read_bounds(table, msrp);
     return msrp;

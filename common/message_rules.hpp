@@ -21,6 +21,16 @@ struct ice_rules {
     bool operator==(const ice_rules&) const = default;
 };
 
+// A party, or the relay that it is behind, that the relay finds by looking its name up.
+struct named_peer {
+    std::string host;
+    std::uint16_t port = 0;
+    // The source for an address of the other family than the leg's, if the relay has one.
+    std::optional<ip_address> other_local;
+
+    bool operator==(const named_peer&) const = default;
+};
+
 // The MSRP session between the relay and one party.
 struct message_leg_rules {
     // While it stays the same, so does what waits for the party.
@@ -29,12 +39,20 @@ struct message_leg_rules {
     std::string party_path;
     std::string shown_path;
     ip_address local;
-    // Empty where the party connects.
+    // Empty where the party connects, or has only a name.
     std::optional<ip_endpoint> connect_to;
     bool tls = false;
     std::vector<std::string> fingerprints;
     std::optional<ice_rules> ice;
+    // Its addresses are tried before `connect_to`.
+    std::optional<named_peer> connect_by_name;
+    // Not 0 with a=connection:new. Each new value lets the party replace its connection once.
+    std::uint32_t connection_request = 0;
+    // The path in a later offer that the party has yet to answer. It follows from the offer and is not
+    // stored.
+    std::string offered_path;
 
+    [[nodiscard]] bool is_dialled() const { return connect_to || connect_by_name; }
     bool operator==(const message_leg_rules&) const = default;
 };
 

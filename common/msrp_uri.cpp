@@ -1,6 +1,7 @@
 #include "common/msrp_uri.hpp"
 
 #include <algorithm>
+#include <cctype>
 
 #include <fmt/core.h>
 
@@ -98,6 +99,17 @@ std::string_view last_uri(std::string_view path) {
 
 std::string_view session_of(std::string_view path) {
     return msrp_uri::parse(first_uri(path)).value_or(msrp_uri{}).session;
+}
+
+std::string_view host_name_of(std::string_view path) {
+    constexpr std::size_t longest_host_name = 253;
+    const auto host = msrp_uri::parse(first_uri(path)).value_or(msrp_uri{}).host;
+    const bool is_name =
+        host.size() <= longest_host_name && !host.starts_with('.') &&
+        std::ranges::all_of(host, [](unsigned char letter) {
+            return std::isalnum(letter) != 0 || letter == '-' || letter == '.' || letter == '_';
+        });
+    return is_name && !ip_address::parse(host) ? host : std::string_view();
 }
 
 bool is_same_path(std::string_view one, std::string_view other) {

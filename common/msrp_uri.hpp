@@ -33,6 +33,8 @@ std::string_view first_uri(std::string_view path);
 std::string_view last_uri(std::string_view path);
 // Of the first URI. Empty if that is malformed.
 std::string_view session_of(std::string_view path);
+// Of the first URI. Empty if its host is an address, or not a name that the DNS could hold.
+std::string_view host_name_of(std::string_view path);
 bool is_same_path(std::string_view one, std::string_view other);
 
 }  // namespace mcrelay

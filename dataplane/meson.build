@@ -16,6 +16,7 @@ limits = declare_dependency(link_with: limits_library, dependencies: common)
 
 msrp_library = static_library(
   'msrp',
+  'msrp/allowance.cpp',
   'msrp/backlog.cpp',
   'msrp/connection.cpp',
   'msrp/directory.cpp',
@@ -26,8 +27,10 @@ msrp_library = static_library(
   'msrp/inbox.cpp',
   'msrp/layers.cpp',
   'msrp/leg.cpp',
+  'msrp/name_resolver.cpp',
   'msrp/outbox.cpp',
   'msrp/parcel.cpp',
+  'msrp/peer_finder.cpp',
   'msrp/poller.cpp',
   'msrp/room_members.cpp',
   'msrp/room_messages.cpp',
@@ -40,6 +43,7 @@ msrp_library = static_library(
   dependencies: [
     asio,
     limits,
+    dependency('libcares', include_type: 'system'),
     dependency('libre', include_type: 'system'),
     dependency('openssl', include_type: 'system'),
   ],

@@ -27,6 +27,13 @@ void encode_leg(const message_leg_rules& leg, MessageLeg& message) {
         message.set_ice_user_name(leg.ice->user_name);
         message.set_ice_password(leg.ice->password);
     }
+    if (const auto& name = leg.connect_by_name) {
+        message.set_connect_host(name->host);
+        message.set_connect_port(name->port);
+        message.set_other_local(name->other_local ? name->other_local->to_bytes() : "");
+    }
+    message.set_connection_request(leg.connection_request);
+    message.set_offered_path(leg.offered_path);
 }
 
 message_leg_rules decode_leg(const MessageLeg& message) {
@@ -35,12 +42,19 @@ message_leg_rules decode_leg(const MessageLeg& message) {
                           .shown_path = message.shown_path(),
                           .local = decode_address(message.local()),
                           .tls = message.tls(),
-                          .fingerprints = {message.fingerprints().begin(), message.fingerprints().end()}};
+                          .fingerprints = {message.fingerprints().begin(), message.fingerprints().end()},
+                          .connection_request = message.connection_request(),
+                          .offered_path = message.offered_path()};
     if (message.has_connect_to()) {
         leg.connect_to = decode_endpoint(message.connect_to());
     }
     if (!message.ice_user_name().empty()) {
         leg.ice = {message.ice_user_name(), message.ice_password()};
+    }
+    if (!message.connect_host().empty()) {
+        const auto& other = message.other_local();
+        leg.connect_by_name = {message.connect_host(), narrow<std::uint16_t>(message.connect_port()),
+                               other.empty() ? std::nullopt : std::optional(decode_address(other))};
     }
     return leg;
 }

@@ -105,6 +105,8 @@ struct msrp_edit {
     tcp_setup setup = tcp_setup::actpass;
     std::string fingerprint;
     bool cema = false;
+    // Lowers the line's a=max-size, if it has one.
+    std::optional<std::uint64_t> max_size;
 };
 
 // An edited line also loses its ICE attributes.

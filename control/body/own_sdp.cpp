@@ -26,6 +26,9 @@ std::string media_lines(const own_line& line, std::string_view direction,
         text += "a=accept-types:*\r\n";
     }
     text += fmt::format("a=path:{}{}\r\n", line.attributes.path, attribute_lines(line.attributes, "\r\n"));
+    if (const auto limit = line.attributes.max_size) {
+        text += fmt::format("a=max-size:{}\r\n", *limit);
+    }
     if (!line.ice_name.empty()) {
         text += fmt::format(
             "a=ice-ufrag:{}\r\na=ice-pwd:{}\r\na=candidate:1 1 TCP {} {} {} typ host tcptype passive\r\n",

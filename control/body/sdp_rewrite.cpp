@@ -33,6 +33,12 @@ bool leads_round_the_relay(const sdp_line& line) {
                             "ice-options", "ice-mismatch", "ice-lite", "ice-pacing", "altc"});
 }
 
+// A size that cannot be read tells the sender of no limit.
+bool promises_more_than(std::optional<std::uint64_t> limit, const sdp_line& line) {
+    return limit && is_one_of(line, {"max-size"}) &&
+           parse_decimal<std::uint64_t>(trimmed(attribute_of(line).value)).value_or(UINT64_MAX) > *limit;
+}
+
 // The named attributes go whatever they hold, because a host name or a bare port leads past the relay too.
 bool is_optional_and_revealing(const sdp_line& line) {
     constexpr std::string_view mandatory_types = "vosctm";
@@ -137,6 +143,8 @@ private:
             } else if (leads_round_the_relay(line) ||
                        (edit.msrp && is_one_of(line, {"path", "setup", "fingerprint", "msrp-cema"}))) {
                 changes_.remove(spanning(line.previous_ending, line.text));
+            } else if (edit.msrp && promises_more_than(edit.msrp->max_size, line)) {
+                changes_.replace(line.text, fmt::format("a=max-size:{}", *edit.msrp->max_size));
             } else {
                 rest.lines.push_back(line);
             }

@@ -60,20 +60,51 @@ std::vector<std::string> checked_fingerprints(const body::media_line& line, cons
         fail(error_kind::invalid_input, "line {}: more than {} fingerprints", line.line_number,
              most_fingerprints);
     }
-    if (usable.empty() && settings.ca.empty()) {
+    if (usable.empty() && settings.ca.empty() && settings.require_client_certificate) {
         fail(error_kind::wrong_state,
-             "line {}: TLS needs an a=fingerprint of SHA-1 to SHA-512, since the relay has no msrp.ca",
+             "line {}: TLS needs an a=fingerprint of SHA-1 to SHA-512, since the relay has no msrp.ca "
+             "and msrp.require_client_certificate is on",
              line.line_number);
     }
     return usable;
 }
 
-// The relay resolves no names. c= and m= repeat the first URI (RFC 4975 section 8.1), or replace it.
+// RFC 6761 section 6.4 reserves .invalid, which clients that have no name use.
+bool can_be_looked_up(std::string_view name) {
+    constexpr std::string_view reserved = ".invalid";
+    name.remove_suffix(name.ends_with('.') ? 1 : 0);
+    return !name.empty() &&
+           !equals_ignoring_case(name.substr(name.size() - std::min(name.size(), reserved.size())), reserved);
+}
+
+// With CEMA an address in c= takes the place of the first URI (RFC 6714 section 4.2).
+bool goes_by_media_line(const body::media_line& line) {
+    return line.cema && line.address;
+}
+
+std::optional<named_peer> listening_name(const body::media_line& line) {
+    const auto name = host_name_of(line.path);
+    if (goes_by_media_line(line) || !can_be_looked_up(name)) {
+        return std::nullopt;
+    }
+    return named_peer{std::string(name), msrp_uri::parse(first_uri(line.path))->port.value_or(line.port)};
+}
+
+// c= and m= name the endpoint (RFC 4975 section 8.1), which is not the first hop if it is behind a relay.
+// Some such endpoints put their relay there instead.
+bool media_line_is_first_hop(const body::media_line& line) {
+    const auto first = msrp_uri::parse(first_uri(line.path)).value();
+    const auto endpoint = ip_address::parse(msrp_uri::parse(last_uri(line.path))->host);
+    return first_uri(line.path) == last_uri(line.path) ||
+           (first.port == line.port && endpoint && endpoint != line.address);
+}
+
 std::optional<ip_endpoint> listening_place(const body::media_line& line, const local_addresses& locals) {
     const auto next_hop = msrp_uri::parse(first_uri(line.path)).value();
-    const auto named = line.cema ? std::nullopt : ip_address::parse(next_hop.host);
+    const auto named = goes_by_media_line(line) ? std::nullopt : ip_address::parse(next_hop.host);
     const auto address = named ? named : line.address;
-    if (!address || address->is_unspecified()) {
+    if (!address || address->is_unspecified() ||
+        !(named || goes_by_media_line(line) || media_line_is_first_hop(line))) {
         return std::nullopt;
     }
     const auto own = locals.find_named(*address);
@@ -81,22 +112,42 @@ std::optional<ip_endpoint> listening_place(const body::media_line& line, const l
                        named ? next_hop.port.value_or(line.port) : line.port};
 }
 
-ip_address source_towards(const ip_address& remote, const ip_address& usual, const draft& change) {
-    if (remote.family() == usual.family()) {
+std::optional<ip_address> source_in(ip_family family, const ip_address& usual, const draft& change) {
+    if (family == usual.family()) {
         return usual;
     }
     const auto& kernel = change.settings.msrp.addresses;
-    if (const auto found = std::ranges::find(kernel, remote.family(), &ip_address::family);
-        found != kernel.end()) {
+    if (const auto found = std::ranges::find(kernel, family, &ip_address::family); found != kernel.end()) {
         return *found;
     }
     const auto own = kernel.empty() ? change.locals.find(usual) : std::nullopt;
-    if (const auto other =
-            own ? change.locals.first_of(change.locals[*own].interface, remote.family()) : std::nullopt) {
-        return change.locals[*other].address;
+    const auto other = own ? change.locals.first_of(change.locals[*own].interface, family) : std::nullopt;
+    return other ? std::optional(change.locals[*other].address) : std::nullopt;
+}
+
+// It follows the version in o=, so a refresh with unchanged SDP asks for nothing.
+std::uint32_t connection_request_in(const body::media_line& line) {
+    const auto version = static_cast<std::uint32_t>(line.sdp_version.value_or(0));
+    return line.connection == body::tcp_connection::fresh ? version << 1U | 1U : 0;
+}
+
+// Throws for a place that the relay must not or cannot connect to.
+ip_address source_towards(const ip_endpoint& remote, const ip_address& usual, const draft& change) {
+    const auto& [address, port] = remote;
+    const auto& settings = change.settings.msrp;
+    const bool is_own = change.locals.find(address) || std::ranges::count(settings.addresses, address) > 0;
+    if (!settings.may_connect_to(address) ||
+        (is_own && port != settings.port && !settings.allow_local_peers)) {
+        fail(error_kind::invalid_input,
+             "the relay does not connect to {}: it is loopback, link-local, multicast or the relay's own",
+             remote.to_string());
     }
-    fail(error_kind::wrong_state, "the relay has no {} address from which to connect to {}",
-         name_of(remote.family()), remote.to_string());
+    const auto source = source_in(address.family(), usual, change);
+    if (!source) {
+        fail(error_kind::wrong_state, "the relay has no {} address from which to connect to {}",
+             name_of(address.family()), address.to_string());
+    }
+    return *source;
 }
 
 }  // namespace
@@ -110,7 +161,9 @@ message_party party_of(const body::media_line& line, const draft& change) {
             .tls = line.msrp.tls,
             .cema = line.cema,
             .sends = line.sends,
-            .receives = line.receives};
+            .receives = line.receives,
+            .listens_by_name = listening_name(line),
+            .connection_request = connection_request_in(line)};
 }
 
 void check_file_size(const body::description& contents, side author, const session& current) {
@@ -164,7 +217,7 @@ std::string uri_of(const relay_end& end, bool tls) {
 // the role that it has, or the party would open a second connection.
 bool connects_to_offerer(const message_party& party, const message_leg_rules* earlier) {
     return party.setup == body::tcp_setup::passive ||
-           (party.setup == body::tcp_setup::actpass && earlier != nullptr && earlier->connect_to &&
+           (party.setup == body::tcp_setup::actpass && earlier != nullptr && earlier->is_dialled() &&
             earlier->connect_to == party.listens_at && earlier->party_path == party.path);
 }
 
@@ -179,39 +232,46 @@ message_leg_rules leg_for(const message_party& party, const relay_end& end, std:
                           .shown_path = std::move(shown_path),
                           .local = end.local,
                           .tls = party.tls,
-                          .fingerprints = party.fingerprints};
+                          .fingerprints = party.fingerprints,
+                          .connection_request = party.connection_request};
     if (!relay_connects) {
         return leg;
     }
-    if (!party.listens_at) {
+    if (!party.listens_at && !party.listens_by_name) {
         fail(error_kind::invalid_input,
-             "the relay must connect to {}, and neither that nor c= is an IP address",
+             "the relay must connect to {}, and neither that nor c= gives its IP address or host name",
              quote(first_uri(party.path)));
     }
-    const auto& [address, port] = *party.listens_at;
-    const auto& settings = change.settings.msrp;
-    const bool is_own = change.locals.find(address) || std::ranges::count(settings.addresses, address) > 0;
-    if (!settings.may_connect_to(address) ||
-        (is_own && port != settings.port && !settings.allow_local_peers)) {
-        fail(error_kind::invalid_input,
-             "the relay does not connect to {}: it is loopback, link-local, multicast or the relay's own",
-             party.listens_at->to_string());
+    if (party.tls && party.fingerprints.empty() && change.settings.msrp.ca.empty()) {
+        fail(
+            error_kind::wrong_state,
+            "the relay must connect to {}, and cannot check its certificate without a=fingerprint or msrp.ca",
+            quote(first_uri(party.path)));
     }
     leg.connect_to = party.listens_at;
-    leg.local = source_towards(address, end.local, change);
+    leg.connect_by_name = party.listens_by_name;
+    if (leg.connect_to) {
+        leg.local = source_towards(*leg.connect_to, end.local, change);
+    }
+    if (leg.connect_by_name) {
+        leg.connect_by_name->other_local =
+            source_in(leg.local.is_v4() ? ip_family::v6 : ip_family::v4, end.local, change);
+    }
     return leg;
 }
 
 body::media_edit offer_edit(const relay_end& end, std::string path, bool tls, bool cema,
                             const draft& change) {
+    const auto limit = change.next.limits.message_bytes;
     return {end.advertised.address, end.advertised.port,
-            body::msrp_edit{std::move(path), body::tcp_setup::actpass, tls ? change.fingerprint : "", cema}};
+            body::msrp_edit{std::move(path), body::tcp_setup::actpass, tls ? change.fingerprint : "", cema,
+                            limit == unlimited ? std::nullopt : std::optional(limit)}};
 }
 
 body::media_edit answer_edit(const relay_end& end, const message_leg_rules& leg, bool cema,
                              const draft& change) {
     auto edit = offer_edit(end, leg.shown_path, leg.tls, cema, change);
-    edit.msrp->setup = leg.connect_to ? body::tcp_setup::active : body::tcp_setup::passive;
+    edit.msrp->setup = leg.is_dialled() ? body::tcp_setup::active : body::tcp_setup::passive;
     return edit;
 }
 

@@ -22,6 +22,9 @@ struct message_party {
     bool cema = false;
     bool sends = true;
     bool receives = true;
+    std::optional<named_peer> listens_by_name;
+    // As in message_leg_rules.
+    std::uint32_t connection_request = 0;
 };
 
 // The relay's side of a leg.

@@ -29,11 +29,28 @@ void add_claims(const stream& media, const local_addresses& locals, std::vector<
     }
 }
 
+// Empty unless the party has yet to answer an offer for this line.
+std::string path_offered_to(side party, const session& current, const dialog& fork, std::size_t position) {
+    for (const auto* made :
+         {fork.has_moved_on ? &fork.last_offer : &current.open_offer, &fork.crossing_offer}) {
+        if (!is_pending(*made) || (*made)->offerer == party) {
+            continue;
+        }
+        const auto& lines = (*made)->messages;
+        if (const auto line = std::ranges::find(lines, position, &offered_message::position);
+            line != lines.end()) {
+            return line->shown_path;
+        }
+    }
+    return {};
+}
+
 void add_rules(const session& current, const dialog& fork, const message_stream& stream,
                message_rules& rules) {
     auto& room = rules.rooms.emplace_back(room_rules{.id = stream.id});
     for (const side party : both_sides) {
-        const auto& leg = rules.legs.emplace_back(stream.legs[party]);
+        auto& leg = rules.legs.emplace_back(stream.legs[party]);
+        leg.offered_path = path_offered_to(party, current, fork, stream.position);
         room.members.push_back({leg.id, party == caller ? current.caller_tag : fork.callee_tag, current.id,
                                 leg.id, party, stream.may_send[party], stream.may_send[opposite(party)]});
     }

@@ -57,9 +57,13 @@ void fields(auto& archive, ice_rules& it) {
     numbered(archive, it.user_name, it.password);
 }
 
+void fields(auto& archive, named_peer& it) {
+    numbered(archive, it.host, it.port, it.other_local);
+}
+
 void fields(auto& archive, message_leg_rules& it) {
     numbered(archive, it.id, it.party_path, it.shown_path, it.local, it.connect_to, it.tls, it.fingerprints,
-             it.ice);
+             it.ice, it.connect_by_name, it.connection_request);
 }
 
 void fields(auto& archive, member_rules& it) {
@@ -96,7 +100,7 @@ void fields(auto& archive, offered_line& it) {
 
 void fields(auto& archive, message_party& it) {
     numbered(archive, it.path, it.fingerprints, it.listens_at, it.setup, it.tls, it.cema, it.sends,
-             it.receives);
+             it.receives, it.listens_by_name, it.connection_request);
 }
 
 void fields(auto& archive, relay_end& it) {

@@ -16,7 +16,7 @@ connection::connection(context& shared, const directory& legs, const tls_identit
                        const ip_endpoint& remote)
     : shared_(shared),
       remote_(remote),
-      layers_(identity, legs, remote),
+      layers_(identity, legs, remote, shared.settings.require_client_certificate),
       inbox_(shared, legs, *this),
       outbox_(shared),
       clock_read_at_(shared.now),
@@ -96,10 +96,10 @@ void connection::open_for(leg& wanted) {
     bind_chosen_legs();
 }
 
-void connection::note_open(bool by_relay, bool uses_tls) {
+void connection::note_open(bool by_relay, bool uses_tls, const std::string& server_name) {
     is_open_ = true;
     if (by_relay) {
-        layers_.begin_as_client(uses_tls);
+        layers_.begin_as_client(uses_tls, server_name);
     }
     bind_chosen_legs();
 }
@@ -114,7 +114,7 @@ void connection::bind_chosen_legs() {
     bool is_distrusted = false;
     for (const auto& each : std::exchange(opened_for_, {})) {
         const auto wanted = each.lock();
-        if (!wanted || wanted->home() != nullptr || wanted->rules().connect_to != remote_) {
+        if (!wanted || wanted->home() != nullptr || !wanted->is_found_at(remote_)) {
             continue;
         }
         if (!may_carry(*wanted)) {

@@ -57,7 +57,7 @@ protected:
         std::uint64_t taken = 0;
         bool has_more = false;
     };
-    void note_open(bool by_relay, bool uses_tls);
+    void note_open(bool by_relay, bool uses_tls, const std::string& server_name);
     [[nodiscard]] bool is_open() const { return is_open_; }
     [[nodiscard]] bool wants_input() const;
     void receive(std::string_view bytes);

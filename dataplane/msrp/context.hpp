@@ -27,12 +27,13 @@ enum class refusal : std::uint8_t {
     volume_limit,
     message_size,
     stopped,
+    allowance,
 };
-inline constexpr std::array<std::string_view, 14> refusal_names{
-    "malformed",    "no_session",  "bound_elsewhere",   "unknown_method", "untrusted",  "not_attached",
-    "not_allowed",  "no_receiver", "too_many_messages", "gate_closed",    "time_limit", "volume_limit",
-    "message_size", "stopped"};
-static_assert(refusal_names.size() == static_cast<std::size_t>(refusal::stopped) + 1);
+inline constexpr std::array<std::string_view, 15> refusal_names{
+    "malformed",    "no_session",   "bound_elsewhere", "unknown_method",    "untrusted",
+    "not_attached", "not_allowed",  "no_receiver",     "too_many_messages", "gate_closed",
+    "time_limit",   "volume_limit", "message_size",    "stopped",           "allowance"};
+static_assert(refusal_names.size() == static_cast<std::size_t>(refusal::allowance) + 1);
 
 enum class close_reason : std::uint8_t {
     hung_up,
@@ -45,11 +46,12 @@ enum class close_reason : std::uint8_t {
     ice_failed,
     crowded,
     standby,
+    unresolved,
 };
-inline constexpr std::array<std::string_view, 10> close_reason_names{
-    "hung_up",  "unbound",    "trickle",    "stalled", "oversized_head",
-    "not_msrp", "tls_failed", "ice_failed", "crowded", "standby"};
-static_assert(close_reason_names.size() == static_cast<std::size_t>(close_reason::standby) + 1);
+inline constexpr std::array<std::string_view, 11> close_reason_names{
+    "hung_up",    "unbound",    "trickle", "stalled", "oversized_head", "not_msrp",
+    "tls_failed", "ice_failed", "crowded", "standby", "unresolved"};
+static_assert(close_reason_names.size() == static_cast<std::size_t>(close_reason::unresolved) + 1);
 
 struct message_counters {
     std::uint64_t connections = 0;

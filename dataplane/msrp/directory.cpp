@@ -15,6 +15,9 @@ void directory::add(leg& newcomer) {
     const auto& rules = newcomer.rules();
     by_sessions_.emplace(key_of(rules.shown_path, rules.party_path), &newcomer);
     offered_.erase(std::string(session_of(rules.shown_path)));
+    if (!rules.offered_path.empty()) {
+        offered_again_.emplace(session_of(rules.offered_path));
+    }
     if (rules.ice) {
         by_ice_name_[rules.ice->user_name] = &newcomer;
     }
@@ -25,6 +28,10 @@ void directory::remove(const leg& gone) {
     auto [entry, last] = by_sessions_.equal_range(key_of(rules.shown_path, rules.party_path));
     while (entry != last) {
         entry = entry->second == &gone ? by_sessions_.erase(entry) : std::next(entry);
+    }
+    if (const auto offer = offered_again_.find(session_of(rules.offered_path));
+        offer != offered_again_.end()) {
+        offered_again_.erase(offer);
     }
     if (rules.ice && find_ice(rules.ice->user_name) == &gone) {
         by_ice_name_.erase(rules.ice->user_name);

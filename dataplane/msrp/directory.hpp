@@ -28,7 +28,7 @@ public:
     [[nodiscard]] leg* find(std::string_view to_path, std::string_view from_path) const;
     // Whether the relay's URI is in an offer that has had no answer, or one that others have answered.
     [[nodiscard]] bool is_offered(std::string_view session) const {
-        return expects_anything_ || offered_.contains(session);
+        return expects_anything_ || offered_.contains(session) || offered_again_.contains(session);
     }
     [[nodiscard]] bool is_answered(std::string_view session) const;
     [[nodiscard]] leg* find_ice(std::string_view user_name) const;
@@ -41,6 +41,8 @@ private:
     std::multimap<std::string, leg*, std::less<>> by_sessions_;
     std::map<std::string, leg*, std::less<>> by_ice_name_;
     std::set<std::string, std::less<>> offered_;
+    // Of the legs whose party has yet to answer a later offer.
+    std::multiset<std::string, std::less<>> offered_again_;
     std::deque<std::pair<instant, std::string>> offers_;
 };
 

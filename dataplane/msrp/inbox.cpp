@@ -75,7 +75,7 @@ void inbox::begin_frame() {
         leg* found = legs_.find(head.to_path, head.from_path);
         sender_ = sender = found == nullptr ? nullptr : found->shared_from_this();
     }
-    if (!sender && may_hold()) {
+    if ((!sender || depends_on_answer(*sender)) && may_hold()) {
         return;
     }
     hold_until_.reset();
@@ -83,8 +83,17 @@ void inbox::begin_frame() {
         refuse({*reason});
         return;
     }
+    if (head.kind == frame_kind::send) {
+        sender->note_request_to(head.to_path);
+    }
     seat_ = sender->seat;
     skips_frame_ = false;
+}
+
+// The answer may give the party another certificate, or the role of the side that connects.
+bool inbox::depends_on_answer(leg& sender) const {
+    return !sender.rules().offered_path.empty() && !wire_.carries(sender) &&
+           !(wire_.may_carry(sender) && sender.has_room_for(wire_, reader_.head().to_path));
 }
 
 // Holding a request holds up the whole connection, so one that is in use waits only where it must.
@@ -102,7 +111,7 @@ std::optional<refusal> inbox::admit(leg& sender) {
     if (!wire_.carries(sender) && !wire_.may_carry(sender)) {
         return refusal::untrusted;
     }
-    if (!wire_.carries(sender) && !sender.admit(wire_)) {
+    if (!wire_.carries(sender) && !sender.admit(wire_, head.to_path)) {
         return refusal::bound_elsewhere;
     }
     if (head.kind == frame_kind::other_request) {
@@ -122,8 +131,8 @@ void inbox::take_piece() {
     room* host = seat ? seat->host : nullptr;
     if (head.kind == frame_kind::report) {
         skips_frame_ = true;
-        if (host != nullptr) {
-            host->forward_report(*seat, head);
+        if (const auto reason = host != nullptr ? host->forward_report(*seat, head) : std::nullopt) {
+            ++shared_.counters.refused[static_cast<std::size_t>(*reason)];
         }
         return;
     }

@@ -31,6 +31,7 @@ private:
     void begin_frame();
     void take_piece();
     std::optional<refusal> admit(leg& sender);
+    [[nodiscard]] bool depends_on_answer(leg& sender) const;
     [[nodiscard]] bool may_hold();
     [[nodiscard]] bool must_wait();
     void refuse(refused verdict);

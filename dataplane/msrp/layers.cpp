@@ -19,10 +19,10 @@ std::string& emptied(std::string& scratch) {
 
 }  // namespace
 
-void layers::begin_as_client(bool uses_tls) {
-    knows_outer_ = knows_inner_ = true;
+void layers::begin_as_client(bool uses_tls, const std::string& server_name) {
+    knows_outer_ = knows_inner_ = needs_certificate_ = true;
     if (uses_tls) {
-        tls_ = std::make_unique<tls_stream>(identity_, tls_role::client);
+        tls_ = std::make_unique<tls_stream>(identity_, tls_role::client, server_name);
         decrypt({});
     }
 }
@@ -98,9 +98,15 @@ bool layers::suit(const message_leg_rules& rules) const {
     if (rules.ice ? !ice_ || rules.ice->user_name != ice_->user_name() : ice_ != nullptr) {
         return false;
     }
+    if (!rules.tls || !tls_ || !tls_->is_established()) {
+        return !rules.tls;
+    }
+    // The secret in the relay's URI is then all that identifies the party (RFC 4975 section 5.4).
+    if (!needs_certificate_ && rules.fingerprints.empty() && !rules.is_dialled()) {
+        return true;
+    }
     const auto next_hop = msrp_uri::parse(first_uri(rules.party_path));
-    return !rules.tls || (tls_ && tls_->is_established() && next_hop &&
-                          tls_->vouches_for(rules.fingerprints, std::string(next_hop->host)));
+    return next_hop && tls_->vouches_for(rules.fingerprints, std::string(next_hop->host));
 }
 
 // A leg with TLS cannot be bound before the handshake, so its nomination waits for that.

@@ -15,11 +15,12 @@ namespace mcrelay::dataplane::msrp {
 // that the peer opened, each layer's first byte tells which comes next, so one port serves all.
 class layers {
 public:
-    layers(const tls_identity& identity, const directory& legs, const ip_endpoint& remote)
-        : identity_(identity), legs_(legs), remote_(remote) {}
+    layers(const tls_identity& identity, const directory& legs, const ip_endpoint& remote,
+           bool needs_certificate)
+        : identity_(identity), legs_(legs), remote_(remote), needs_certificate_(needs_certificate) {}
 
     // For a connection that the relay opened.
-    void begin_as_client(bool uses_tls);
+    void begin_as_client(bool uses_tls, const std::string& server_name);
 
     // Returns the MSRP in these bytes, which is valid until any connection's next call.
     std::string_view unwrap(std::string_view bytes);
@@ -48,6 +49,8 @@ private:
     std::unique_ptr<tls_stream> tls_;
     std::string to_peer_;
     std::optional<close_reason> failure_;
+    // Even from a party whose SDP has no fingerprint.
+    bool needs_certificate_;
     bool knows_outer_ = false;
     bool knows_inner_ = false;
 };

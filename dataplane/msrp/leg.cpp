@@ -16,6 +16,28 @@ constexpr std::size_t most_cut_off = 64;
 constexpr std::size_t largest_for_a_relay = 8000;
 constexpr std::chrono::seconds between_attempts{1};
 
+// The relay's URI names the leg and nothing is routed by the rest, so a client may leave that out.
+bool is_start_of(std::string_view start, std::string_view path) {
+    while (start != path && !start.empty()) {
+        if (path.empty() || !is_same_path(take_uri(start), take_uri(path))) {
+            return false;
+        }
+    }
+    return true;
+}
+
+// Empty unless an offer gives the party's peer another path, behind the same URI of the relay.
+std::string_view coming_path(const message_leg_rules& rules) {
+    const bool moves = rules.offered_path != rules.shown_path &&
+                       first_uri(rules.offered_path) == first_uri(rules.shown_path);
+    return moves ? std::string_view(rules.offered_path) : std::string_view();
+}
+
+std::string_view latest_path(const message_leg_rules& rules) {
+    const auto coming = coming_path(rules);
+    return coming.empty() ? rules.shown_path : coming;
+}
+
 }  // namespace
 
 leg::leg(context& shared, session_id owner, message_leg_rules rules)
@@ -36,14 +58,32 @@ void leg::restate(message_leg_rules rules) {
     const bool has_moved = rules.connect_to && rules_.connect_to && rules.connect_to != rules_.connect_to;
     const bool is_new = has_moved || rules.party_path != rules_.party_path || rules.tls != rules_.tls ||
                         rules.fingerprints != rules_.fingerprints;
-    if (is_new || rules.connect_to != rules_.connect_to) {
+    if (is_new || rules.connect_to != rules_.connect_to || rules.is_dialled() != rules_.is_dialled()) {
         may_move_ = true;
+        named_places_.clear();
+        attempts_ = 0;
         be_eager();
     }
+    may_move_ =
+        may_move_ || (rules.connection_request != 0 && rules.connection_request != rules_.connection_request);
+    follow_peer(rules);
     rules_ = std::move(rules);
     is_behind_relay_ = first_uri(rules_.party_path) != rules_.party_path;
     if (is_new) {
         release_all();
+    }
+}
+
+void leg::follow_peer(const message_leg_rules& next) {
+    if (next.shown_path != rules_.shown_path) {
+        const bool keeps_uri = first_uri(next.shown_path) == first_uri(rules_.shown_path);
+        former_path_ = keeps_uri ? rules_.shown_path : "";
+        may_follow_ = true;
+    } else if (coming_path(next) != coming_path(rules_)) {
+        may_follow_ = !coming_path(next).empty();
+    }
+    if (next.offered_path != rules_.offered_path && std::exchange(has_paused_peer_, false) && seat) {
+        seat->host->pause_others(*seat, false);
     }
 }
 
@@ -54,16 +94,34 @@ priority_class leg::priority() const {
 bool leg::has_paths(std::string_view to_path, std::string_view from_path) const {
     return (from_path == rules_.party_path ||
             is_same_path(last_uri(from_path), last_uri(rules_.party_path))) &&
-           is_same_path(to_path, rules_.shown_path);
+           (is_start_of(to_path, rules_.shown_path) || is_start_of(to_path, coming_path(rules_)) ||
+            is_start_of(to_path, former_path_));
 }
 
-bool leg::admit(connection& wire) {
-    if (home_ == nullptr || home_->is_closing() || (may_move_ && home_ != &wire)) {
+void leg::note_request_to(std::string_view to_path) {
+    if (!rules_.offered_path.empty() && !has_paused_peer_ && seat &&
+        is_start_of(to_path, coming_path(rules_)) && !is_start_of(to_path, rules_.shown_path)) {
+        has_paused_peer_ = true;
+        seat->host->pause_others(*seat, true);
+    }
+}
+
+bool leg::may_move_to(const connection& wire, std::string_view to_path) const {
+    return home_ == nullptr || home_->is_closing() ||
+           (home_ != &wire && (may_move_ || (may_follow_ && is_start_of(to_path, latest_path(rules_)))));
+}
+
+bool leg::has_room_for(const connection& wire, std::string_view to_path) const {
+    return may_move_to(wire, to_path) || (is_behind_relay_ && guests_.size() < most_guests &&
+                                          wire.remote().address == home_->remote().address);
+}
+
+bool leg::admit(connection& wire, std::string_view to_path) {
+    if (may_move_to(wire, to_path)) {
         move_to(wire);
         return true;
     }
-    if (is_behind_relay_ && wire.remote().address == home_->remote().address &&
-        guests_.size() < most_guests) {
+    if (has_room_for(wire, to_path)) {
         guests_.push_back(&wire);
         wire.add(*this);
         return true;
@@ -82,7 +140,8 @@ void leg::move_to(connection& wire) {
     }
     release_all();
     home_ = &wire;
-    may_move_ = false;
+    may_move_ = may_follow_ = false;
+    attempts_ = 0;
     eager_until_ = {};
     progress_at_ = shared_.now;
     wire.add(*this);
@@ -174,6 +233,23 @@ bool leg::is_stuck() const {
     return !waiting_.empty() && shared_.now - latest >= shared_.settings.timeout;
 }
 
+// Short enough that the backlog does not time out meanwhile.
+void leg::pause() {
+    paused_until_ = shared_.now + std::min(shared_.settings.bind_timeout, shared_.settings.timeout) / 2;
+}
+
+void leg::resume() {
+    if (std::exchange(paused_until_, std::nullopt) && home_ != nullptr) {
+        home_->schedule(*this);
+    }
+}
+
+void leg::resume_if_due() {
+    if (paused_until_ && *paused_until_ <= shared_.now) {
+        resume();
+    }
+}
+
 void leg::cut_off(const std::string& message_id) {
     if (cut_off_.size() == most_cut_off) {
         cut_off_.erase(cut_off_.begin());
@@ -192,11 +268,20 @@ void leg::be_eager() {
 
 bool leg::take_dial_turn() {
     const bool is_wanted = !waiting_.empty() || (shared_.now < eager_until_ && !is_retired);
-    if (!rules_.connect_to || home_ != nullptr || !is_wanted || shared_.now < next_attempt_) {
+    if (!rules_.is_dialled() || home_ != nullptr || !is_wanted || shared_.now < next_attempt_) {
         return false;
     }
     next_attempt_ = shared_.now + between_attempts;
     return true;
+}
+
+ip_endpoint leg::take_turn_among(std::vector<ip_endpoint> places) {
+    named_places_ = std::move(places);
+    return named_places_[attempts_++ % named_places_.size()];
+}
+
+bool leg::is_found_at(const ip_endpoint& remote) const {
+    return rules_.connect_to == remote || std::ranges::count(named_places_, remote) > 0;
 }
 
 void leg::announce(event_type type) {

@@ -29,10 +29,15 @@ public:
     // Whether a request with these paths is this party's.
     [[nodiscard]] bool has_paths(std::string_view to_path, std::string_view from_path) const;
 
+    // What the party sends to a path that it has only been offered waits for its answer.
+    void note_request_to(std::string_view to_path);
+
     // Where the relay writes to the party. Null without a connection.
     [[nodiscard]] connection* home() const { return home_; }
     // Lets the connection carry the party's requests. False if the leg belongs to another.
-    [[nodiscard]] bool admit(connection& wire);
+    [[nodiscard]] bool admit(connection& wire, std::string_view to_path);
+    // Whether `admit` would.
+    [[nodiscard]] bool has_room_for(const connection& wire, std::string_view to_path) const;
     void move_to(connection& wire);
     void release(connection& wire);
     void release_all();
@@ -48,6 +53,12 @@ public:
     // Something has waited for the whole timeout while the party took nothing.
     [[nodiscard]] bool is_stuck() const;
 
+    // The party is about to move, so its backlog waits for a while.
+    void pause();
+    void resume();
+    void resume_if_due();
+    [[nodiscard]] bool is_paused() const { return paused_until_.has_value(); }
+
     // The party's unfinished messages must not go on in its next room.
     void cut_off(const std::string& message_id);
     [[nodiscard]] bool is_cut_off(std::string_view message_id) const;
@@ -56,6 +67,10 @@ public:
     void be_eager();
     // Whether the relay should open a connection now. Each yes puts off the next.
     [[nodiscard]] bool take_dial_turn();
+    // For a party with a name, which of its addresses to try this time.
+    [[nodiscard]] ip_endpoint take_turn_among(std::vector<ip_endpoint> places);
+    // Whether a connection that the relay has opened to this place leads to the party.
+    [[nodiscard]] bool is_found_at(const ip_endpoint& remote) const;
 
     // Null outside a room.
     std::shared_ptr<member> seat;
@@ -65,10 +80,14 @@ public:
     bool is_retired = false;
     // It is in its connection's round.
     bool is_scheduled = false;
+    // The offered path lapses then, since mcrelayd does not say when an offer's time is up.
+    instant offer_expires;
 
     [[nodiscard]] member_report own_report() const;
 
 private:
+    void follow_peer(const message_leg_rules& next);
+    [[nodiscard]] bool may_move_to(const connection& wire, std::string_view to_path) const;
     void relieve();
     void announce(event_type type);
 
@@ -80,14 +99,22 @@ private:
     // Further connections from the relay that the party is behind.
     std::vector<connection*> guests_;
     std::vector<std::string> cut_off_;
+    // What the party was shown before its peer moved. Requests to it may still be on their way.
+    std::string former_path_;
+    std::vector<ip_endpoint> named_places_;
+    std::size_t attempts_ = 0;
+    std::optional<instant> paused_until_;
     instant progress_at_;
     instant next_attempt_;
     // Until then the relay connects even with nothing to send, since the party may have.
     instant eager_until_;
     bool is_behind_relay_;
     bool is_congested_ = false;
-    // The roles have changed, so the party may connect anew.
+    // The roles have changed or the party has asked to, so it may connect anew.
     bool may_move_ = false;
+    // Its peer has a new path, to which the party may open a new connection.
+    bool may_follow_ = false;
+    bool has_paused_peer_ = false;
 };
 
 }  // namespace mcrelay::dataplane::msrp

@@ -3,6 +3,7 @@
 #include <cstdint>
 #include <memory>
 
+#include "dataplane/msrp/allowance.hpp"
 #include "dataplane/msrp/context.hpp"
 #include "dataplane/msrp/member_account.hpp"
 
@@ -27,6 +28,9 @@ struct member {
     // A hash of the Message-ID, so that a message counts once however many of its chunks are lost.
     std::size_t last_missed = 0;
     bool has_untold_loss = false;
+    // It took its place again after a restart or a takeover, perhaps in the middle of a message.
+    bool is_restored = false;
+    allowance unpaid;
 
     void leave_ledger() { account = &(last_account = *account); }
     [[nodiscard]] member_report report() const;

@@ -42,7 +42,7 @@ void outbox::produce(output& out, std::size_t window, instant listened, bool is_
         leg& next = *round_.front();
         round_.pop_front();
         next.is_scheduled = false;
-        if (next.backlog_cost() == 0) {
+        if (next.backlog_cost() == 0 || next.is_paused()) {
             continue;
         }
         if (auto sent = next.write_next(out, window)) {

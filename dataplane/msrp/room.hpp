@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "dataplane/limits/session_meter.hpp"
+#include "dataplane/msrp/coverage.hpp"
 #include "dataplane/msrp/leg.hpp"
 
 namespace mcrelay::dataplane::msrp {
@@ -55,11 +56,13 @@ public:
     // Outside a line's room this drops the member. Either way, what waits for it fails.
     void give_up_on(member& lost, member_drop reason);
     void drop_absentees();
+    // Keeps back what the others would be sent, or lets it go again.
+    void pause_others(const member& sender, bool pauses);
     // After another node has written the accounts.
     void seat_again(const leg_finder& leg_of);
 
     std::optional<refused> forward(member& sender, const frame_head& head, chunk_piece piece);
-    void forward_report(const member& sender, const frame_head& head);
+    std::optional<refusal> forward_report(member& sender, const frame_head& head);
     void abort_messages_of(const member& sender);
     void abort_message(const member& sender, std::string_view message_id);
     // The same, where the receiver knows already.
@@ -72,7 +75,7 @@ public:
     void wake_senders();
 
 private:
-    // One that has begun and not ended, or was refused.
+    // One that has begun and is not complete, or was refused.
     struct open_message {
         const member* sender = nullptr;
         std::uint64_t number = 0;
@@ -80,9 +83,17 @@ private:
         byte_count passed = 0;
         byte_count next_position = 1;
         byte_count total = unknown_size;
+        // Known from the chunk with "$", which need not be the last to come.
+        std::optional<byte_count> end;
+        coverage seen;
         failure_report failures = failure_report::yes;
         bool is_bulk = false;
         bool is_stopped = false;
+        // Its first chunks may have passed before a restart.
+        bool may_be_resumed = false;
+
+        [[nodiscard]] bool is_complete() const { return end && passed >= *end && seen.has_all_up_to(*end); }
+        [[nodiscard]] bool may_be_complete() const { return end && may_be_resumed; }
     };
     using open_messages = std::map<std::string, open_message, std::less<>>;
 
@@ -90,12 +101,14 @@ private:
     void cut_short(member& receiver);
     void unseat(member& leaver);
 
-    std::optional<refusal> judge(const member& sender, const open_message& message, byte_count size,
-                                 byte_count extent);
+    [[nodiscard]] std::optional<refusal> barrier_for(const member& sender) const;
+    std::optional<refusal> judge(member& sender, const open_message& message, byte_count size,
+                                 byte_count extent, byte_count head_cost);
+    std::optional<refusal> judge_unexpected_report(member& sender, const frame_head& head);
     std::optional<refused> pass_on(member& sender, const frame_head& head, chunk_piece piece,
                                    open_message& message);
-    void count(member& sender, const parcel& load);
-    bool make_room_for(const member& sender);
+    void count(member& sender, const parcel& load, byte_count head_cost);
+    bool make_room_for(const member& sender, bool has_end);
     std::shared_ptr<parcel> wrap(const member& sender, const frame_head& head,
                                  const open_message& message) const;
     void fan_out(const std::shared_ptr<parcel>& load, const open_message& message);

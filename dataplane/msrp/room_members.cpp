@@ -69,6 +69,7 @@ void room::seat(const std::shared_ptr<member>& joined, leg* link) {
     } else if (account.drop) {
         return;
     }
+    joined->is_restored = is_back;
     joined->joined_at = shared_.now;
     joined->joined_after = message_count_;
     if (link != nullptr && link->seat) {
@@ -100,7 +101,8 @@ void room::seat_again(const leg_finder& leg_of) {
 // It will not get the rest of the messages that have begun.
 void room::cut_short(member& receiver) {
     for (const auto& [id, message] : open_) {
-        if (!message.is_stopped && message.passed > 0 && receives(receiver, message)) {
+        if (!message.is_stopped && !message.may_be_complete() && message.passed > 0 &&
+            receives(receiver, message)) {
             receiver.link->push({abort_of(id, message), receiver.link->seat});
         }
     }
@@ -159,6 +161,14 @@ void room::drop_absentees() {
         if (each->link != nullptr && !each->account->has_connected &&
             shared_.now - each->joined_at >= shared_.settings.timeout) {
             give_up_on(*each, member_drop::unreachable);
+        }
+    }
+}
+
+void room::pause_others(const member& sender, bool pauses) {
+    for (const auto& each : members_) {
+        if (each->link != nullptr && each.get() != &sender) {
+            pauses ? each->link->pause() : each->link->resume();
         }
     }
 }

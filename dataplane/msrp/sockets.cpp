@@ -1,8 +1,10 @@
 #include "dataplane/msrp/sockets.hpp"
 
+#include <algorithm>
 #include <cstdlib>
 #include <cstring>
 
+#include <fcntl.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <sys/resource.h>
@@ -18,7 +20,11 @@ namespace {
 // What the kernel has taken and not sent, no short message can overtake.
 constexpr int most_unsent = 32 * 1024;
 constexpr int seconds_before_keepalive = 120;
+constexpr int seconds_between_probes = 30;
+constexpr int keepalive_probes = 5;
 constexpr int port_tries = 16;
+// The descriptors below this number are counted, and the limit is raised to leave them to the rest.
+constexpr int descriptors_for_the_rest = 1024;
 
 file_descriptor open_socket(const ip_address& address, int kind) {
     return file_descriptor(
@@ -34,9 +40,13 @@ void tune(const file_descriptor& socket, const msrp_config& settings) {
     set(socket, IPPROTO_TCP, TCP_NOTSENT_LOWAT, most_unsent);
     set(socket, SOL_SOCKET, SO_KEEPALIVE, 1);
     set(socket, IPPROTO_TCP, TCP_KEEPIDLE, seconds_before_keepalive);
-    set(socket, IPPROTO_TCP, TCP_KEEPINTVL, seconds_before_keepalive / 4);
-    // Later than the relay's own timeout, which gives the better reason.
-    set(socket, IPPROTO_TCP, TCP_USER_TIMEOUT, 2 * static_cast<int>(settings.timeout.count()));
+    set(socket, IPPROTO_TCP, TCP_KEEPINTVL, seconds_between_probes);
+    // Later than the relay's own timeout, which gives the better reason. Linux also measures an idle
+    // connection's silence against this, in place of counting its probes.
+    constexpr int until_last_probe_ms =
+        1000 * (seconds_before_keepalive + keepalive_probes * seconds_between_probes);
+    set(socket, IPPROTO_TCP, TCP_USER_TIMEOUT,
+        std::max(2 * static_cast<int>(settings.timeout.count()), until_last_probe_ms));
 }
 
 bool bind_to(const file_descriptor& socket, const ip_endpoint& place) {
@@ -100,10 +110,14 @@ accepted_socket accept_from(int listener, const msrp_config& settings) {
     return {std::move(socket), address.endpoint()};
 }
 
+bool may_connect(const ip_endpoint& remote, const msrp_config& settings) {
+    return settings.may_connect_to(remote.address) &&
+           (settings.allow_local_peers || remote.port == settings.port || !is_own(remote));
+}
+
 file_descriptor connect_from(const ip_address& local, const ip_endpoint& remote, const config& settings) {
     const auto& msrp = settings.msrp;
-    if (!msrp.may_connect_to(remote.address) ||
-        (!msrp.allow_local_peers && remote.port != msrp.port && is_own(remote))) {
+    if (!may_connect(remote, msrp)) {
         log::debug("not connecting to {}, which is local; see msrp.allow_local_peers", remote.to_string());
         return file_descriptor();
     }
@@ -123,14 +137,26 @@ void set_dscp(int socket, const ip_address& remote, std::uint8_t dscp) {
                &traffic_class, sizeof(traffic_class));
 }
 
-void allow_descriptors(std::size_t connections) {
-    constexpr std::size_t for_the_rest = 1024;
+descriptor_budget::descriptor_budget(std::size_t connections) : wanted_(connections) {
+    for (int number = 0; number < descriptors_for_the_rest; ++number) {
+        reserved_ += fcntl(number, F_GETFD) >= 0 ? 1 : 0;
+    }
     rlimit limit{};
     getrlimit(RLIMIT_NOFILE, &limit);
-    limit.rlim_cur = std::max(limit.rlim_cur, std::min(limit.rlim_max, connections + for_the_rest));
-    if (setrlimit(RLIMIT_NOFILE, &limit) != 0 || limit.rlim_cur < connections + for_the_rest) {
-        log::warning("the limit on open files is too low for msrp.max_connections = {}; raise it to {}",
-                     connections, connections + for_the_rest);
+    limit.rlim_cur = std::max(limit.rlim_cur, std::min(limit.rlim_max, wanted_ + descriptors_for_the_rest));
+    setrlimit(RLIMIT_NOFILE, &limit);
+    follow_limit();
+}
+
+void descriptor_budget::follow_limit() {
+    rlimit limit{};
+    getrlimit(RLIMIT_NOFILE, &limit);
+    const auto allowed = std::min(wanted_, limit.rlim_cur - std::min(limit.rlim_cur, reserved_));
+    if (std::exchange(allowed_, allowed) != allowed && allowed < wanted_) {
+        log::warning(
+            "the limit of {} open files leaves room for {} MSRP connections; raise it to {} for "
+            "msrp.max_connections = {}",
+            limit.rlim_cur, allowed, wanted_ + descriptors_for_the_rest, wanted_);
     }
 }
 

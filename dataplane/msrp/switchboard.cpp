@@ -22,7 +22,8 @@ switchboard::switchboard(const config& settings)
     : shared_{.settings = settings.msrp,
               .priority = settings.priority,
               .warn_percent = settings.limits.warn_percent},
-      directory_(settings.timeouts.offer_ms, settings.dataplane.max_sessions) {}
+      directory_(settings.timeouts.offer_ms, settings.dataplane.max_sessions),
+      offer_ms_(settings.timeouts.offer_ms) {}
 
 // A room may have the legs of other sessions.
 switchboard::~switchboard() {
@@ -64,13 +65,25 @@ void switchboard::put_legs(session_parts& parts, const session_rules& rules) {
         if (!present) {
             present = std::make_shared<leg>(shared_, rules.id, wanted);
             present->is_pre_established = rules.messages.rooms.empty();
+            directory_.add(*present);
         } else if (present->rules() != wanted) {
-            directory_.remove(*present);
-            present->restate(wanted);
-        } else {
-            continue;
+            restate(*present, wanted);
         }
-        directory_.add(*present);
+        present->offer_expires = after(shared_.now, offer_ms_);
+    }
+}
+
+void switchboard::restate(leg& one, message_leg_rules rules) {
+    directory_.remove(one);
+    one.restate(std::move(rules));
+    directory_.add(one);
+}
+
+void switchboard::forget_lapsed_offer(leg& one) {
+    if (!one.rules().offered_path.empty() && one.offer_expires <= shared_.now) {
+        auto rules = one.rules();
+        rules.offered_path.clear();
+        restate(one, std::move(rules));
     }
 }
 
@@ -121,6 +134,7 @@ std::vector<member_report> switchboard::report(session_id id) const {
 }
 
 void switchboard::tend(leg& one) {
+    one.resume_if_due();
     if (const auto seat = one.seat; seat && one.is_stuck()) {
         seat->host->give_up_on(*seat, member_drop::unreachable);
     } else if (one.is_stuck()) {
@@ -162,6 +176,7 @@ void switchboard::check_timeouts(instant now) {
             break;
         }
         for (const auto& [leg_id, each] : parts.legs) {
+            forget_lapsed_offer(*each);
             tend(*each);
         }
         for (auto& [room_id, each] : parts.rooms) {

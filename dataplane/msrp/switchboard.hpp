@@ -41,12 +41,15 @@ private:
     };
 
     void put_legs(session_parts& parts, const session_rules& rules);
+    void restate(leg& one, message_leg_rules rules);
+    void forget_lapsed_offer(leg& one);
     [[nodiscard]] leg* leg_of(const member_rules& rules) const;
     void retire(std::shared_ptr<leg> old);
     void tend(leg& one);
 
     context shared_;
     directory directory_;
+    std::uint64_t offer_ms_;
     std::function<void(leg&)> dial_;
     std::map<session_id, session_parts> sessions_;
     std::vector<std::shared_ptr<leg>> retired_;

@@ -45,11 +45,12 @@ std::string bytes_after(std::size_t skipped, const output& out) {
 }  // namespace
 
 tcp_connection::tcp_connection(const surroundings& world, file_descriptor socket, const ip_endpoint& remote,
-                               origin opened)
+                               origin opened, std::string server_name)
     : connection(world.shared, world.legs, world.identity, remote),
       world_(world),
       socket_(std::move(socket)),
-      origin_(opened) {}
+      origin_(opened),
+      server_name_(std::move(server_name)) {}
 
 void tcp_connection::mark(std::uint8_t dscp) {
     set_dscp(socket_.get(), remote().address, dscp);
@@ -96,7 +97,7 @@ void tcp_connection::complete_opening() {
         getsockopt(socket_.get(), SOL_SOCKET, SO_ERROR, &failure, &size);
     }
     if (failure == 0) {
-        note_open(origin_ != origin::incoming, origin_ == origin::dialled_with_tls);
+        note_open(origin_ != origin::incoming, origin_ == origin::dialled_with_tls, server_name_);
     } else {
         close(close_reason::hung_up);
     }

@@ -26,7 +26,7 @@ public:
     enum class origin : std::uint8_t { incoming, dialled, dialled_with_tls };
 
     tcp_connection(const surroundings& world, file_descriptor socket, const ip_endpoint& remote,
-                   origin opened);
+                   origin opened, std::string server_name);
 
     [[nodiscard]] int descriptor() const { return socket_.get(); }
     void wake() override { world_.on_woken(*this); }
@@ -44,6 +44,7 @@ private:
     const surroundings& world_;
     file_descriptor socket_;
     origin origin_;
+    std::string server_name_;
     std::string unsent_;
     std::uint64_t sent_ = 0;
     std::size_t window_ = frame_reader::largest_piece;

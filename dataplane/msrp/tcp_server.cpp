@@ -10,6 +10,8 @@
 #include <boost/asio/post.hpp>
 #include <boost/asio/steady_timer.hpp>
 
+#include "common/msrp_uri.hpp"
+#include "dataplane/msrp/peer_finder.hpp"
 #include "dataplane/msrp/sockets.hpp"
 #include "dataplane/msrp/tcp_connection.hpp"
 
@@ -21,7 +23,10 @@ namespace asio = boost::asio;
 constexpr milliseconds between_looks_at_waiting{5};
 constexpr milliseconds between_accept_tries{100};
 constexpr std::chrono::seconds between_looks_at_files{1};
+constexpr milliseconds between_looks_at_names{2};
 constexpr int accepts_at_once = 64;
+// A connection that has made way for another keeps its descriptor until the next round.
+constexpr std::size_t most_making_way = 16;
 // Then the control thread sees to its other work.
 constexpr milliseconds longest_turn{1};
 
@@ -35,6 +40,13 @@ std::vector<ip_address> addresses_of(const config& settings) {
         }
     }
     return addresses;
+}
+
+// Empty for an address, which SNI must not carry (RFC 6066 section 3).
+std::string server_name_of(const message_leg_rules& rules) {
+    auto host = rules.tls ? host_name_of(rules.party_path) : std::string_view();
+    host.remove_suffix(host.ends_with('.') ? 1 : 0);
+    return std::string(host);
 }
 
 }  // namespace
@@ -53,15 +65,22 @@ public:
                  [this](tcp_connection& one) { serve_soon(one); },
                  [this](tcp_connection& one) { look_again_at(one); },
                  [this](tcp_connection& one) { forget(one); }},
+          finder_(
+              settings, board.shared(),
+              [this](leg& wanted, const auto& local, const auto& remote) { dial(wanted, local, remote); }),
+          descriptors_(settings.msrp.max_connections),
           clock_(loop),
           waiting_clock_(loop),
+          names_clock_(loop),
           readiness_(loop, dup(poller_.descriptor())) {
-        allow_descriptors(settings.msrp.max_connections);
         for (const auto& address : addresses_of(settings)) {
             accept(listeners_.emplace_back(
                 loop, listen_at({address, settings.msrp.port}, settings.redis.has_value()).release()));
         }
-        board.dial_with([this](leg& wanted) { dial(wanted); });
+        board.dial_with([this](leg& wanted) {
+            finder_.find(wanted);
+            await_names();
+        });
         keep_time();
         await_readiness();
     }
@@ -88,7 +107,8 @@ public:
 private:
     using descriptor = asio::posix::stream_descriptor;
     // Both ends, and what a TLS peer must show.
-    using destination = std::tuple<ip_address, ip_address, std::uint16_t, bool, std::vector<std::string>>;
+    using destination =
+        std::tuple<ip_address, ip_address, std::uint16_t, bool, std::vector<std::string>, std::string>;
 
     struct record {
         std::unique_ptr<tcp_connection> wire;
@@ -106,6 +126,7 @@ private:
 
     void accept_waiting(descriptor& listener) {
         world_.shared.now = monotonic_clock::now();
+        descriptors_.follow_limit();
         for (int count = 0; count < accepts_at_once; ++count) {
             auto [socket, remote] = accept_from(listener.native_handle(), settings_.msrp);
             if (!socket.is_open() && errno != EAGAIN && errno != ECONNABORTED) {
@@ -122,14 +143,22 @@ private:
             } else if (make_room()) {
                 add(std::move(socket), remote, tcp_connection::origin::incoming);
             }
+            if (connections_.size() >= descriptors_.connections() + most_making_way) {
+                break;
+            }
         }
         accept(listener);
     }
 
     bool make_room() {
-        if (connections_.size() < settings_.msrp.max_connections) {
+        if (connections_.size() < descriptors_.connections() || close_oldest_stranger()) {
             return true;
         }
+        ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::crowded)];
+        return false;
+    }
+
+    bool close_oldest_stranger() {
         while (!newcomers_.empty()) {
             tcp_connection* oldest = newcomers_.extract(newcomers_.begin()).mapped();
             if (oldest->is_unbound() && !oldest->is_closing()) {
@@ -137,12 +166,26 @@ private:
                 return true;
             }
         }
-        ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::crowded)];
         return false;
     }
 
-    record& add(file_descriptor socket, const ip_endpoint& remote, tcp_connection::origin opened) {
-        auto wire = std::make_unique<tcp_connection>(world_, std::move(socket), remote, opened);
+    // For a limit on open files that has been lowered.
+    void shed_strangers() {
+        descriptors_.follow_limit();
+        if (connections_.size() <= descriptors_.connections()) {
+            return;
+        }
+        auto staying = static_cast<std::size_t>(std::ranges::count_if(
+            connections_, [](const auto& entry) { return !entry.first->is_closing(); }));
+        while (staying > descriptors_.connections() && close_oldest_stranger()) {
+            --staying;
+        }
+    }
+
+    record& add(file_descriptor socket, const ip_endpoint& remote, tcp_connection::origin opened,
+                std::string server_name = {}) {
+        auto wire = std::make_unique<tcp_connection>(world_, std::move(socket), remote, opened,
+                                                     std::move(server_name));
         if (!poller_.watch(wire->descriptor(), *wire)) {
             wire->close(close_reason::crowded);
         }
@@ -203,21 +246,37 @@ private:
         --world_.shared.counters.connections;
     }
 
-    void dial(leg& wanted) {
+    void await_names() {
+        if (!finder_.is_looking() || std::exchange(awaits_names_, true)) {
+            return;
+        }
+        names_clock_.expires_after(between_looks_at_names);
+        names_clock_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                awaits_names_ = false;
+                world_.shared.now = monotonic_clock::now();
+                finder_.collect();
+                await_names();
+            }
+        });
+    }
+
+    void dial(leg& wanted, const ip_address& local, const ip_endpoint& remote) {
         const auto& rules = wanted.rules();
-        const auto& remote = *rules.connect_to;
-        destination key{rules.local, remote.address, remote.port, rules.tls, rules.fingerprints};
+        const auto server_name = server_name_of(rules);
+        destination key{local, remote.address, remote.port, rules.tls, rules.fingerprints, server_name};
         if (const auto found = dialled_.find(key); found != dialled_.end() && !found->second->is_closing()) {
             found->second->open_for(wanted);
             return;
         }
-        auto socket = connect_from(rules.local, remote, settings_);
+        auto socket = connect_from(local, remote, settings_);
         if (!socket.is_open()) {
             ++world_.shared.counters.closed[static_cast<std::size_t>(close_reason::hung_up)];
         } else if (make_room()) {
             auto& entry =
                 add(std::move(socket), remote,
-                    rules.tls ? tcp_connection::origin::dialled_with_tls : tcp_connection::origin::dialled);
+                    rules.tls ? tcp_connection::origin::dialled_with_tls : tcp_connection::origin::dialled,
+                    server_name);
             dialled_[key] = entry.wire.get();
             entry.dialled = std::move(key);
             entry.wire->open_for(wanted);
@@ -247,6 +306,7 @@ private:
                 newcomers_.emplace(entry.number, key);
             }
         }
+        shed_strangers();
         if (now >= next_look_at_files_) {
             next_look_at_files_ = now + between_looks_at_files / 2;
             identity.follow_files();
@@ -265,6 +325,8 @@ private:
     asio::io_context& loop_;
     poller poller_;
     tcp_connection::surroundings world_;
+    peer_finder finder_;
+    descriptor_budget descriptors_;
     std::list<descriptor> listeners_;
     std::map<tcp_connection*, record> connections_;
     // Those that may have no leg, oldest first.
@@ -274,10 +336,12 @@ private:
     std::uint64_t last_number_ = 0;
     asio::steady_timer clock_;
     asio::steady_timer waiting_clock_;
+    asio::steady_timer names_clock_;
     descriptor readiness_;
     bool is_running_ = false;
     bool is_run_posted_ = false;
     bool is_looking_ = false;
+    bool awaits_names_ = false;
     instant next_look_at_files_;
 };
 

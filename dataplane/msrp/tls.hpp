@@ -45,7 +45,8 @@ enum class tls_role : std::uint8_t { client, server };
 // One end of a connection. Every function appends to its outputs.
 class tls_stream {
 public:
-    tls_stream(const tls_identity& identity, tls_role role);
+    // A client asks for the server of that name, unless the name is empty.
+    tls_stream(const tls_identity& identity, tls_role role, const std::string& server_name = {});
     ~tls_stream();
 
     // Takes all of `records`. A client starts by passing none. False once the stream has failed or ended.

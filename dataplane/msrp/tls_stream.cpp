@@ -141,7 +141,8 @@ struct tls_stream::state {
     }
 };
 
-tls_stream::tls_stream(const tls_identity& identity, tls_role role) : state_(std::make_unique<state>()) {
+tls_stream::tls_stream(const tls_identity& identity, tls_role role, const std::string& server_name)
+    : state_(std::make_unique<state>()) {
     state_->ssl.reset(SSL_new(identity.state_->context.get()));
     SSL* ssl = state_->ssl.get();
     BIO* bio = ssl != nullptr ? BIO_new(wire_method()) : nullptr;
@@ -153,6 +154,9 @@ tls_stream::tls_stream(const tls_identity& identity, tls_role role) : state_(std
     SSL_set_bio(ssl, bio, bio);
     if (role == tls_role::client) {
         SSL_set_connect_state(ssl);
+        if (!server_name.empty()) {
+            SSL_set_tlsext_host_name(ssl, server_name.c_str());
+        }
     } else {
         SSL_set_accept_state(ssl);
     }

@@ -30,6 +30,7 @@ using std::chrono::microseconds;
 constexpr microseconds between_polls{2000};
 constexpr microseconds between_polls_at_rest{10000};
 constexpr microseconds between_polls_in_grace{50};
+constexpr milliseconds between_failed_accepts{100};
 constexpr std::size_t most_repeating_events = 65'536;
 
 class link_server {
@@ -43,6 +44,7 @@ public:
           announcer_(parts.shared.interfaces),
           message_server_(loop, settings, parts.messages),
           listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
+          accept_pause_(loop),
           timer_(loop) {
         accept();
         poll();
@@ -51,9 +53,14 @@ public:
 private:
     void accept() {
         listener_.async_accept([this](auto failure, link::channel::socket socket) {
-            if (!failure && peer_) {
+            if (failure) {
+                accept_later(failure.message());
+                return;
+            }
+            cannot_accept_ = false;
+            if (peer_) {
                 log::warning("refused a second mcrelayd");
-            } else if (!failure) {
+            } else {
                 peer_ = std::make_shared<link::channel>(std::move(socket));
                 peer_->start([this](std::string_view bytes) { receive(bytes); },
                              [this](const std::string& cause) {
@@ -63,6 +70,19 @@ private:
                              });
             }
             accept();
+        });
+    }
+
+    // Without a free descriptor the connection stays queued, and trying again at once would spin.
+    void accept_later(const std::string& cause) {
+        if (!std::exchange(cannot_accept_, true)) {
+            log::warning("cannot accept mcrelayd's connection: {}; check the limit on open files", cause);
+        }
+        accept_pause_.expires_after(between_failed_accepts);
+        accept_pause_.async_wait([this](auto cancelled) {
+            if (!cancelled) {
+                accept();
+            }
         });
     }
 
@@ -325,6 +345,8 @@ private:
     announcer announcer_;
     msrp::tcp_server message_server_;
     asio::local::stream_protocol::acceptor listener_;
+    asio::steady_timer accept_pause_;
+    bool cannot_accept_ = false;
     asio::steady_timer timer_;
     std::shared_ptr<link::channel> peer_;
     bool greeted_ = false;

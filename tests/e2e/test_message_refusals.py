@@ -45,7 +45,7 @@ def test_no_session(scene):
     relay_uri = carol.peer_path.split()[0]
     wrong = [
         {"To-Path": carol.peer_path.replace("2855/", "2855/x")},
-        {"To-Path": relay_uri},
+        {"To-Path": f"{carol.peer_path} {relay_uri}"},
         {"To-Path": dave.peer_path},
         {"From-Path": dave.own_path},
         {"From-Path": f"{carol.own_path} {dave.own_path}"},

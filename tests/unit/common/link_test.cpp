@@ -24,7 +24,10 @@ const message_rules messages{
               .connect_to = ip_endpoint{ip("2001:db8::5"), 19},
               .tls = true,
               .fingerprints = {"sha-1 01", "sha-256 02"},
-              .ice = ice_rules{"relay:party", "password"}},
+              .ice = ice_rules{"relay:party", "password"},
+              .connect_by_name = named_peer{"a.example", 23, ip("192.0.2.6")},
+              .connection_request = 24,
+              .offered_path = "msrps://b/2;tcp msrps://c/3;tcp"},
              {.id = 20, .local = ip("192.0.2.2")}},
     .rooms = {{21, room_kind::group, {member, {.may_receive = false}}}, {22, room_kind::one_to_one, {}}}};
 const member_report dropped{
