@@ -68,6 +68,15 @@ bool ip_prefix::contains(const ip_address& other) const {
     return same;
 }
 
+ip_prefix ip_prefix::network() const {
+    auto bytes = address.to_bytes();
+    for (std::size_t bit = length; bit < 8 * bytes.size(); ++bit) {
+        bytes[bit / 8] =
+            static_cast<char>(static_cast<unsigned char>(bytes[bit / 8]) & ~(0x80U >> (bit % 8)));
+    }
+    return {ip_address::from_bytes(bytes).value(), length};
+}
+
 std::optional<ip_prefix> ip_prefix::parse(std::string_view text) {
     const auto slash = text.find('/');
     if (slash == std::string_view::npos) {

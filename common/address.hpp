@@ -83,6 +83,8 @@ struct ip_prefix {
 
     static std::optional<ip_prefix> parse(std::string_view text);
     [[nodiscard]] bool contains(const ip_address& other) const;
+    // With the bits beyond the length cleared.
+    [[nodiscard]] ip_prefix network() const;
     [[nodiscard]] std::string to_string() const;
     bool operator==(const ip_prefix&) const = default;
 };

@@ -14,6 +14,8 @@ namespace mcrelay {
 
 constexpr std::size_t most_interfaces = 16;
 constexpr std::size_t most_addresses_per_interface = 8;
+// Of all interfaces together.
+constexpr std::size_t most_routes = 1000;
 constexpr std::size_t most_workers = 64;
 
 struct dataplane_config {
@@ -29,6 +31,13 @@ struct dataplane_config {
     bool operator==(const dataplane_config&) const = default;
 };
 
+struct route_config {
+    ip_prefix to;
+    ip_address via;
+
+    bool operator==(const route_config&) const = default;
+};
+
 struct interface_config {
     std::string name;
     std::string device;
@@ -37,12 +46,16 @@ struct interface_config {
     // At most one of each family, in both lists.
     std::vector<ip_address> gateways;
     std::vector<ip_address> advertised_addresses;
+    std::vector<route_config> routes;
     // 0 is untagged.
     std::uint16_t vlan = 0;
     std::uint16_t mtu = 1500;
     bool hide_topology = false;
     // Starts an error about this interface: `mcrelay.toml:14: interface "access"`.
     std::string origin;
+
+    // A default route for each gateway, and then `routes`.
+    [[nodiscard]] std::vector<route_config> all_routes() const;
 
     bool operator==(const interface_config&) const = default;
 };

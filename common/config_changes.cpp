@@ -16,6 +16,7 @@ enum class effect { none, live, restart };
 using effects = std::array<effect, 2>;
 constexpr effects live_in_both{effect::live, effect::live};
 constexpr effects live_in_control{effect::live, effect::none};
+constexpr effects live_in_dataplane{effect::none, effect::live};
 constexpr effects restarts_control{effect::restart, effect::none};
 constexpr effects restarts_dataplane{effect::none, effect::restart};
 constexpr effects restarts_both{effect::restart, effect::restart};
@@ -106,6 +107,9 @@ private:
                 value("interface." + name, kind,
                       [=](auto& settings) -> auto& { return settings.interfaces[i].*member; });
             };
+            // The file's routers lie in the file's subnets, which may not be in force.
+            const bool has_subnets = running_.interfaces[i].addresses == wanted_.interfaces[i].addresses;
+            own("routes", has_subnets ? live_in_dataplane : restarts_dataplane, &interface_config::routes);
             own("device", restarts_both, &interface_config::device);
             own("addresses", restarts_both, &interface_config::addresses);
             own("mac", restarts_dataplane, &interface_config::mac);

@@ -5,10 +5,14 @@
 #include <fmt/core.h>
 #include <net/if.h>
 
+#include "common/devices.hpp"
+
 namespace mcrelay {
 namespace {
 
 constexpr std::uint16_t smallest_ipv6_mtu = 1280;
+// What a page of 4 KiB leaves beside the headers and headroom of DPDK, XDP and Ethernet.
+constexpr std::uint16_t largest_xdp_mtu = 3498;
 constexpr std::string_view routable_unicast =
     "routable unicast (no loopback, link-local, multicast or broadcast address)";
 
@@ -115,6 +119,57 @@ std::vector<ip_address> read_one_per_family(const setting& written, const interf
     return addresses;
 }
 
+route_config read_route(const setting& table, const interface_config& interface) {
+    if (table.form != setting::shape::table) {
+        table.must_be(R"(a list of tables, such as [{ to = "203.0.113.0/24", via = "192.0.2.99" }])");
+    }
+    for (const auto& child : table.children) {
+        if (child.key != "to" && child.key != "via") {
+            table.reject(fmt::format("unknown key {}; a route has the keys to and via", quote(child.key)));
+        }
+    }
+    const auto& to = table.require("to");
+    const auto& via = table.require("via");
+    const route_config route{
+        to.address<ip_prefix>(R"(a network with its prefix length, such as "203.0.113.0/24")"),
+        via.address<ip_address>(R"(an IP address without a prefix length, such as "192.0.2.99")")};
+    if (route.to != route.to.network()) {
+        to.reject(fmt::format("{} has bits set beyond its prefix length; the network is {}", to.shown,
+                              route.to.network().to_string()));
+    }
+    const auto family = route.to.address.family();
+    if (!has_family(interface, family)) {
+        to.reject(fmt::format("{} is {}, and interface {} has no address of that family", to.shown,
+                              name_of(family), quote(interface.name)));
+    }
+    if (route.via.family() != family) {
+        via.must_be(fmt::format("an {} address, like {}", name_of(family), to.shown));
+    }
+    check_gateway(via, route.via, interface);
+    if (std::ranges::count(interface.addresses, route.to, &ip_prefix::network) != 0) {
+        to.reject(fmt::format("{} is the interface's own subnet, which needs no route", to.shown));
+    }
+    if (std::ranges::count(interface.all_routes(), route.to, &route_config::to) != 0) {
+        to.reject(fmt::format("the interface already has a {} for {}",
+                              route.to.length == 0 ? "gateway or route" : "route", to.shown));
+    }
+    return route;
+}
+
+void read_routes(const setting& written, interface_config& interface,
+                 std::span<const interface_config> earlier) {
+    auto total = written.elements().size();
+    for (const auto& other : earlier) {
+        total += other.routes.size();
+    }
+    if (total > most_routes) {
+        written.reject(fmt::format("all interfaces together can have at most {} routes", most_routes));
+    }
+    for (const auto& element : written.elements()) {
+        interface.routes.push_back(read_route(element, interface));
+    }
+}
+
 void read_link(const setting& table, interface_config& interface) {
     if (const auto* mac = table.find("mac")) {
         constexpr std::string_view expected = R"(a unicast MAC address, such as "02:00:00:00:00:01")";
@@ -130,6 +185,9 @@ void read_link(const setting& table, interface_config& interface) {
         interface.mtu = mtu->integer<std::uint16_t>(576, 9216);
         if (interface.mtu < smallest_ipv6_mtu && has_family(interface, ip_family::v6)) {
             mtu->must_be(fmt::format("at least {} with an IPv6 address", smallest_ipv6_mtu));
+        }
+        if (interface.mtu > largest_xdp_mtu && is_af_xdp(interface.device)) {
+            mtu->must_be(fmt::format("at most {} with AF_XDP", largest_xdp_mtu));
         }
     }
 }
@@ -147,6 +205,9 @@ interface_config read_interface(const setting& table, std::span<const interface_
     read_link(table, interface);
     if (const auto* gateway = table.find("gateway")) {
         interface.gateways = read_one_per_family(*gateway, interface, check_gateway);
+    }
+    if (const auto* routes = table.find("routes")) {
+        read_routes(*routes, interface, earlier);
     }
     if (const auto* advertised = table.find("advertised_addresses")) {
         interface.advertised_addresses = read_one_per_family(*advertised, interface, check_advertised);
@@ -172,6 +233,16 @@ void check_pair(const setting& table, const interface_config& interface, const i
 }
 
 }  // namespace
+
+std::vector<route_config> interface_config::all_routes() const {
+    std::vector<route_config> all;
+    all.reserve(gateways.size() + routes.size());
+    for (const auto& gateway : gateways) {
+        all.push_back({ip_prefix{gateway, 0}.network(), gateway});
+    }
+    all.insert(all.end(), routes.begin(), routes.end());
+    return all;
+}
 
 std::vector<interface_config> read_interfaces(const setting& tables) {
     std::vector<interface_config> interfaces;

@@ -27,7 +27,7 @@ const std::vector<known_table>& known_tables() {
         {"dataplane",
          {"cores", "huge_pages", "max_sessions", "idle_backoff", "host_packets_per_second", "eal_arguments"}},
         {"interface",
-         {"name", "device", "addresses", "mac", "gateway", "advertised_addresses", "vlan", "mtu",
+         {"name", "device", "addresses", "mac", "gateway", "routes", "advertised_addresses", "vlan", "mtu",
           "hide_topology"}},
         {"media", {"port_range", "port_policy", "latching"}},
         {"msrp",

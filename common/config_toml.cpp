@@ -10,9 +10,9 @@
 namespace mcrelay {
 namespace {
 
-// The file, the list of interfaces, one interface, its addresses, and one address.
+// The file, the list of interfaces, one interface, its routes, one route, and its router.
 // Whatever lies deeper is inside a value that will be rejected.
-constexpr unsigned deepest_level = 5;
+constexpr unsigned deepest_level = 6;
 
 void set_value(setting& result, const toml::node& node) {
     if (const auto* boolean = node.as_boolean()) {

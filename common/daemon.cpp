@@ -10,6 +10,7 @@
 #include <sys/signalfd.h>
 #include <sys/stat.h>
 
+#include "common/config_warnings.hpp"
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/private_files.hpp"
@@ -48,10 +49,14 @@ int run_daemon(int argc, char** argv, const std::string& program, const std::str
         command_line.parse(argc, argv);
         const auto settings = load_config(path);
         if (only_checks) {
+            for (const auto& warning : warnings_about(settings)) {
+                fmt::print(stderr, "{}: warning: {}\n", program, warning.to_string());
+            }
             fmt::print("{} is valid\n", printable(path));
             return 0;
         }
         log::start(program, settings.log_level, settings.logs_json);
+        log_warnings(settings);
         close_to_other_users(settings);
         run(settings);
         return 0;

@@ -21,6 +21,28 @@ device_kind kind_of_device(const std::string& device) {
                                                                  : device_kind::linux_interface;
 }
 
+bool is_af_xdp(const std::string& device) {
+    return device.starts_with("net_af_xdp") && kind_of_device(device) == device_kind::virtual_device;
+}
+
+std::string linux_interface_of(const std::string& device) {
+    if (kind_of_device(device) == device_kind::linux_interface) {
+        return device;
+    }
+    // Other drivers make their `iface` themselves, or mean a socket by it.
+    constexpr std::array drivers{"net_af_xdp", "net_af_packet", "eth_af_packet", "net_pcap", "eth_pcap"};
+    if (std::ranges::none_of(drivers, [&](const char* driver) { return device.starts_with(driver); })) {
+        return "";
+    }
+    for (const std::string_view key : {",iface=", ",rx_iface=", ",rx_iface_in="}) {
+        if (const auto start = device.find(key); start != std::string::npos) {
+            const auto rest = device.substr(start + key.size());
+            return rest.substr(0, rest.find(','));
+        }
+    }
+    return "";
+}
+
 std::optional<pci_device> pci_device::parse(const std::string& device) {
     auto name = device.substr(0, device.find(','));
     if (std::ranges::count(name, ':') == 1) {

@@ -11,6 +11,10 @@ enum class device_kind { linux_interface, pci, virtual_device };
 
 device_kind kind_of_device(const std::string& device);
 
+bool is_af_xdp(const std::string& device);
+// The Linux interface that the device is, or that its driver opens. Empty if there is none.
+std::string linux_interface_of(const std::string& device);
+
 class pci_device {
 public:
     // Takes "3b:00.0" or "0000:3b:00.0", with or without a driver's arguments after a comma.

@@ -11,6 +11,7 @@ common_library = static_library(
   'config_store.cpp',
   'config_text.cpp',
   'config_toml.cpp',
+  'config_warnings.cpp',
   'devices.cpp',
   'heartbeat.cpp',
   'local_addresses.cpp',

@@ -79,6 +79,9 @@ void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message
     } else {
         message.add_notices("the dataplane is not connected, so its own keys were not compared");
     }
+    for (const auto& warning : report.warnings) {
+        message.add_notices(warning.to_string());
+    }
     message.mutable_applied()->Add(applied.begin(), applied.end());
     for (auto& [key, change] : pending) {
         *message.add_needs_restart() = std::move(change);
@@ -86,7 +89,9 @@ void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message
 }
 
 void reply_encoder::encode(const relay_state& state, v1::Status& message) const {
-    message.set_problem(state.problem.empty() ? state.store_problem : state.problem);
+    message.set_problem(!state.problem.empty()           ? state.problem
+                        : !state.network_problem.empty() ? state.network_problem
+                                                         : state.store_problem);
     message.set_ready(message.problem().empty());
     message.set_draining(state.is_draining);
     message.set_standby(state.is_standby);

@@ -139,7 +139,8 @@ void add_workers(const link::State& counted, family_list& list) {
 std::vector<prometheus::MetricFamily> families_of(const relay_state& state, const config& settings) {
     family_list list;
     list.begin("build_info", "The version, as a label.").add(1, {{"version", MCRELAY_VERSION}});
-    list.begin("ready", "Whether the dataplane is connected and has every rule.").add(state.problem.empty());
+    list.begin("ready", "Whether the dataplane is connected, and has every rule, port, address and route.")
+        .add(state.problem.empty() && state.network_problem.empty());
     list.begin("store_up", "Whether sessions can be written to the store.").add(state.store_problem.empty());
     list.begin("config_last_reload_successful", "0 from a refused reload until one succeeds.")
         .add(!state.has_refused_reload);
@@ -152,6 +153,8 @@ std::vector<prometheus::MetricFamily> families_of(const relay_state& state, cons
     }
     add_sessions(state, settings, list);
     if (state.problem.empty()) {
+        list.begin("network_up", "Whether every configured port, address and route is in place.")
+            .add(state.network_problem.empty());
         list.begin("checkpoint_age_seconds", "The age of the usage that would survive a reboot.")
             .add(static_cast<double>(state.dataplane.checkpoint_age_ms()) / 1000);
         add_packets(state.dataplane, list);

@@ -163,6 +163,7 @@ awaitable<void> dataplane_link::send_role() {
     if (channel_) {
         link::Request request;
         request.set_stand_by(book_.is_standby());
+        request.set_term(keeper_.role().term);
         co_await ask(std::move(request));
     }
 }
@@ -207,6 +208,8 @@ void dataplane_link::receive(std::string_view bytes) {
         const auto& event = message.event();
         const auto news = link::decode(event);
         event.device().empty() ? book_.note(news) : book_.note_link(news.type, event.device());
+    } else if (message.has_network_problem()) {
+        network_problem_ = message.network_problem();
     } else if (auto request = pending_.extract(message.reply().id())) {
         request.mapped().on_reply(std::move(*message.mutable_reply()));
     }
@@ -214,6 +217,7 @@ void dataplane_link::receive(std::string_view bytes) {
 
 void dataplane_link::disconnected(const std::string& cause) {
     channel_.reset();
+    network_problem_.clear();
     set_problem("lost the dataplane: " + cause);
     link::Reply lost;
     lost.mutable_failure()->set_kind(static_cast<std::uint32_t>(error_kind::unavailable));

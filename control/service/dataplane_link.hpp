@@ -31,6 +31,8 @@ public:
     // Empty once the dataplane has every session's rules.
     [[nodiscard]] const std::string& problem() const { return problem_; }
     void require_ready() const;
+    // Empty unless the dataplane lacks a port, address or route. Requests are served regardless.
+    [[nodiscard]] const std::string& network_problem() const { return network_problem_; }
 
     // Each throws what the dataplane refuses, and error_kind::unavailable without it.
     awaitable<link::Reply> query(link::Request request);
@@ -77,6 +79,7 @@ private:
     session_keeper& keeper_;
     std::shared_ptr<link::channel> channel_;
     std::string problem_ = "mcrelayd is starting";
+    std::string network_problem_;
     std::map<std::uint64_t, pending_request> pending_;
     // While sessions are stated again: those that the dataplane refused, and what sends the next ones.
     std::vector<session_id> refused_;

@@ -54,7 +54,10 @@ public:
     [[nodiscard]] bool is_live(session_id id) const { return book_.find(id) != nullptr; }
     awaitable<link::Captured> read_capture(link::Capture wanted);
 
-    [[nodiscard]] bool is_ready() const { return dataplane_.problem().empty() && keeper_.problem().empty(); }
+    [[nodiscard]] bool is_ready() const {
+        return dataplane_.problem().empty() && dataplane_.network_problem().empty() &&
+               keeper_.problem().empty();
+    }
     event_log& events() { return book_.events(); }
 
 private:

@@ -103,6 +103,8 @@ awaitable<reload_report> relay::reload() {
         keeper_.follow_settings();
         log::start("mcrelayd", settings_.log_level, settings_.logs_json);
         log_changes(report.control);
+        log_warnings(wanted);
+        report.warnings = warnings_about(wanted);
         has_refused_reload_ = false;
         co_return report;
     } catch (const error& refusal) {
@@ -146,6 +148,7 @@ awaitable<relay_state> relay::state() {
     now.is_standby = book_.is_standby();
     now.pair = role_ ? std::optional(role_->state()) : std::nullopt;
     now.has_refused_reload = has_refused_reload_;
+    now.network_problem = dataplane_.network_problem();
     now.store_problem = keeper_.problem();
     now.events = book_.events().totals();
     now.uptime = duration_cast<milliseconds>(book_.now() - started_);

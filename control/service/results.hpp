@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "common/config_changes.hpp"
+#include "common/config_warnings.hpp"
 #include "common/link.pb.h"
 #include "control/session/session_book.hpp"
 
@@ -42,6 +43,7 @@ struct reload_report {
     config_changes control;
     // Empty if it could not be asked.
     std::optional<config_changes> dataplane;
+    std::vector<config_warning> warnings;
 };
 
 struct diagnosis {
@@ -83,6 +85,8 @@ struct pair_state {
 struct relay_state {
     // Why the relay is not ready. Only without one is `dataplane` filled in.
     std::string problem;
+    // Which port, address or route the dataplane cannot bring back.
+    std::string network_problem;
     // Why changes are refused, though traffic goes on.
     std::string store_problem;
     link::State dataplane;

@@ -1,11 +1,14 @@
 #include "dataplane/port/announcer.hpp"
 
 #include <algorithm>
+#include <thread>
 
+#include <endian.h>
 #include <netinet/icmp6.h>
 #include <netinet/if_ether.h>
 #include <netinet/ip6.h>
 
+#include "common/log.hpp"
 #include "dataplane/pipeline/checksum.hpp"
 
 namespace mcrelay::dataplane {
@@ -14,6 +17,17 @@ namespace {
 constexpr milliseconds first_announcement_pause{50};
 // It never stops, since after a partition the neighbours may last have heard the other node.
 constexpr milliseconds longest_announcement_pause{5000};
+// A stale node that is still active is heard again within that time.
+constexpr milliseconds time_to_insist = longest_announcement_pause + milliseconds(1000);
+// keepalived takes longer than this to give up on a node.
+constexpr milliseconds shortest_freeze{250};
+constexpr milliseconds longest_wait_for_workers{100};
+
+// It follows the packet, where every other receiver takes it for Ethernet's padding.
+struct term_trailer {
+    std::array<char, 8> mark{'m', 'c', 'r', 'e', 'l', 'a', 'y', 0};
+    std::uint64_t big_endian_term = 0;
+};
 
 // RFC 5227 section 2.3.
 ether_arp gratuitous_arp(const mac_address& mac, const ip_address& address) {
@@ -54,17 +68,81 @@ advertisement unsolicited_advertisement(const mac_address& mac, const ip_address
 
 }  // namespace
 
-void announcer::start(instant now) {
+std::optional<std::uint64_t> term_announced_in(std::span<const std::uint8_t> frame,
+                                               const local_addresses& locals) {
+    const auto type = read16(frame.data() + mac_pair_size);
+    const bool is_v4 = type == ETHERTYPE_ARP;
+    const std::size_t size = is_v4 ? sizeof(ether_arp) : sizeof(advertisement);
+    if ((!is_v4 && type != ETHERTYPE_IPV6) || !load<mac_address>(frame.data()).is_group() ||
+        frame.size() < ethernet_size + size + sizeof(term_trailer)) {
+        return std::nullopt;
+    }
+    const std::uint8_t* packet = frame.data() + ethernet_size;
+    const auto trailer = load<term_trailer>(packet + size);
+    const auto address = is_v4 ? ip_address::from_v4(packet + offsetof(ether_arp, arp_spa))
+                               : ip_address::from_v6(packet + offsetof(ip6_hdr, ip6_src));
+    if (trailer.mark != term_trailer().mark || !locals.find(address)) {
+        return std::nullopt;
+    }
+    return be64toh(trailer.big_endian_term);
+}
+
+void announcer::start(instant now, std::uint64_t term) {
+    term_ = term;
     next_ = now;
-    pause_ = first_announcement_pause;
+    hurry(now);
     poll(now);
 }
 
-void announcer::poll(instant now) {
-    if (now < next_) {
+void announcer::hurry(instant now) {
+    if (next_ != instant::max()) {
+        next_ = now;
+        pause_ = first_announcement_pause;
+    }
+}
+
+// However many frames come, they make no more announcements than one does.
+void announcer::hear(std::uint64_t term, instant now) {
+    if (term != 0 && term < term_ && next_ != instant::max() &&
+        std::exchange(insists_until_, now + time_to_insist) <= now) {
+        log::warning("a node that this one has replaced still announces the addresses; taking them back");
+        hurry(now);
+    }
+}
+
+bool announcer::note_freeze(instant now) {
+    const bool was_frozen = now - std::exchange(polled_at_, now) > shortest_freeze;
+    woke_at_ = was_frozen ? now : woke_at_;
+    return was_frozen;
+}
+
+// Workers that wake forward what has waited for them, and the order to stand by may have waited too. The
+// other node must still hear of it.
+void announcer::stop(instant now) {
+    note_freeze(now);
+    if (std::exchange(next_, instant::max()) == instant::max() || now - woke_at_ > time_to_insist) {
         return;
     }
+    announce_all();
+    for (auto& port : network_.ports) {
+        while (port.is_link_up() && port.handover(0).size() > 0 &&
+               monotonic_clock::now() < now + longest_wait_for_workers) {
+            std::this_thread::sleep_for(std::chrono::microseconds(100));
+        }
+    }
+}
+
+void announcer::poll(instant now) {
+    const bool was_frozen = note_freeze(now);
+    if (next_ == instant::max() || (now < next_ && !was_frozen)) {
+        return;
+    }
+    pause_ = now < insists_until_ ? first_announcement_pause : pause_;
     next_ = now + std::exchange(pause_, std::min(2 * pause_, longest_announcement_pause));
+    announce_all();
+}
+
+void announcer::announce_all() {
     const auto& layout = network_.layout;
     for (const auto& local : layout.locals.all()) {
         announce(layout.interfaces[local.interface], local.address);
@@ -88,7 +166,9 @@ void announcer::announce(const interface& way, const ip_address& address) {
     write16(frame + start - 2, is_v4 ? ETHERTYPE_ARP : ETHERTYPE_IPV6);
     is_v4 ? store(frame + start, gratuitous_arp(way.mac, address))
           : store(frame + start, unsolicited_advertisement(way.mac, address));
-    set_size(buffer, start + (is_v4 ? sizeof(ether_arp) : sizeof(advertisement)));
+    const std::size_t end = start + (is_v4 ? sizeof(ether_arp) : sizeof(advertisement));
+    store(frame + end, term_trailer{.big_endian_term = htobe64(term_)});
+    set_size(buffer, end + sizeof(term_trailer));
     if (!network_.ports[way.port].handover(0).push(buffer)) {
         rte_pktmbuf_free(buffer);
     }

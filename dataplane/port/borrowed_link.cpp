@@ -32,41 +32,48 @@ bool exchange_merging(const std::string& name, bool merge) {
     return before;
 }
 
+// On an interface without addresses, the reverse path filter refuses every IPv4 packet.
+std::vector<std::string> silencing_sysctls(const std::string& name) {
+    std::vector sysctls{fmt::format("ipv4/conf/{}/rp_filter", name)};
+    if (std::filesystem::exists("/proc/sys/net/ipv6")) {
+        sysctls.push_back(fmt::format("ipv6/conf/{}/disable_ipv6", name));
+    }
+    return sysctls;
+}
+
 }  // namespace
 
-borrowed_link::borrowed_link(const netlink& kernel, std::string name, unsigned mtu)
-    : kernel_(kernel), name_(std::move(name)) {
-    const auto link = kernel_.find_link(name_);
-    if (!link) {
-        fail(error_kind::invalid_input, "there is no Linux interface {}; see \"ip link\"", name_);
+borrowed_link::borrowed_link(const netlink& kernel, const kernel_link& link, unsigned mtu)
+    : kernel_(kernel), before_(link), mtu_(mtu) {
+    const auto& name = link.name;
+    if (!link.is_ethernet) {
+        fail(error_kind::invalid_input, "{} is not an Ethernet interface", name);
     }
-    if (!link->is_ethernet) {
-        fail(error_kind::invalid_input, "{} is not an Ethernet interface", name_);
-    }
-    if (const auto address = kernel_.any_address_of(link->index)) {
+    if (const auto address = kernel_.any_address_of(link.index)) {
         fail(error_kind::in_use,
-             "{0} has the address {1}, so the host uses it; if not, run \"ip address flush {0}\"", name_,
+             "{0} has the address {1}, so the host uses it; if not, run \"ip address flush {0}\"", name,
              address->to_string());
     }
-    before_ = *link;
-    merged_before_ = exchange_merging(name_, false);
+    merged_before_ = exchange_merging(name, false);
     try {
-        // On an interface without addresses, the reverse path filter refuses every IPv4 packet.
-        override_sysctl(fmt::format("ipv4/conf/{}/rp_filter", name_), "1");
-        if (std::filesystem::exists("/proc/sys/net/ipv6")) {
-            override_sysctl(fmt::format("ipv6/conf/{}/disable_ipv6", name_), "1");
+        for (const auto& sysctl : silencing_sysctls(name)) {
+            const auto before = exchange_sysctl(sysctl, "1");
+            if (!before) {
+                fail(error_kind::system,
+                     "cannot set /proc/sys/net/{} to 1; run as root, or set it beforehand", sysctl);
+            }
+            sysctls_before_.push_back(*before);
         }
-        kernel_.change_link(link->index,
-                            {.mtu = std::max(mtu, *link->settings.mtu), .up = true, .arp = false});
+        kernel_.change_link(link.index, {.mtu = std::max(mtu, *link.settings.mtu), .up = true, .arp = false});
     } catch (...) {
         give_back();
         throw;
     }
-    if (link->kind == "veth") {
+    if (link.kind == "veth") {
         log::warning(
             "{} is a veth: run \"ethtool -K PEER tx off\" on its peer, or the peer will send "
             "unfinished checksums and oversized segments, and TCP and UDP will fail",
-            name_);
+            name);
     }
 }
 
@@ -74,25 +81,29 @@ borrowed_link::~borrowed_link() {
     give_back();
 }
 
-bool borrowed_link::has_carrier() const {
-    const auto link = kernel_.find_link(name_);
-    return link && link->has_carrier;
-}
-
-void borrowed_link::override_sysctl(const std::string& name, const std::string& value) {
-    const auto before = exchange_sysctl(name, value);
-    if (!before) {
-        fail(error_kind::system, "cannot set /proc/sys/net/{} to {}; run as root, or set it beforehand", name,
-             value);
+void borrowed_link::restore(const kernel_link& present) {
+    const auto& is = present.settings;
+    if (*is.mtu < mtu_ || *is.arp) {
+        kernel_.change_link(present.index, {.mtu = std::max(mtu_, *is.mtu), .arp = false});
+        // An MTU that is too small for IPv6 has the kernel forget those settings.
+        for (const auto& sysctl : silencing_sysctls(present.name)) {
+            exchange_sysctl(sysctl, "1");
+        }
+        log::warning("restored the MTU and flags of {}", present.name);
     }
-    sysctls_before_.emplace_back(name, *before);
 }
 
+// The interface may have been renamed, and its name may be another's.
 void borrowed_link::give_back() noexcept {
     try {
-        exchange_merging(name_, merged_before_);
-        for (const auto& [name, value] : sysctls_before_) {
-            exchange_sysctl(name, value);
+        const auto present = kernel_.find_link(before_.index);
+        if (!present) {
+            return;
+        }
+        exchange_merging(present->name, merged_before_);
+        const auto sysctls = silencing_sysctls(present->name);
+        for (std::size_t i = 0; i < sysctls_before_.size(); ++i) {
+            exchange_sysctl(sysctls.at(i), sysctls_before_[i]);
         }
         const auto& was = before_.settings;
         kernel_.change_link(before_.index, {.mtu = was.mtu, .up = was.up, .arp = was.arp});

@@ -2,7 +2,6 @@
 
 #include <cstdint>
 #include <string>
-#include <utility>
 #include <vector>
 
 #include "dataplane/port/netlink.hpp"
@@ -13,21 +12,21 @@ namespace mcrelay::dataplane {
 // is told to ignore them for as long as this lives; otherwise it would answer each one twice.
 class borrowed_link {
 public:
-    borrowed_link(const netlink& kernel, std::string name, unsigned mtu);
+    borrowed_link(const netlink& kernel, const kernel_link& link, unsigned mtu);
     borrowed_link(const borrowed_link&) = delete;
     borrowed_link& operator=(const borrowed_link&) = delete;
     ~borrowed_link();
 
-    [[nodiscard]] bool has_carrier() const;
+    // Silences the kernel and raises the MTU again, if the interface's present state calls for it.
+    void restore(const kernel_link& present);
 
 private:
-    void override_sysctl(const std::string& name, const std::string& value);
     void give_back() noexcept;
 
     const netlink& kernel_;
-    std::string name_;
     kernel_link before_;
-    std::vector<std::pair<std::string, std::string>> sysctls_before_;
+    unsigned mtu_;
+    std::vector<std::string> sysctls_before_;
     bool merged_before_ = false;
 };
 

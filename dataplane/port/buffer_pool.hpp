@@ -20,13 +20,25 @@ public:
         [[nodiscard]] std::size_t bytes() const;
     };
 
+    // Each buffer is one page, and they lie side by side.
+    struct whole_pages {
+        unsigned count = 0;
+
+        [[nodiscard]] std::size_t bytes() const;
+    };
+
     buffer_pool(const std::string& name, shape size);
+    buffer_pool(const std::string& name, whole_pages size);
 
     [[nodiscard]] rte_mempool* get() const { return handle_.get(); }
     // Null when the pool is empty.
     [[nodiscard]] rte_mbuf* take() const { return rte_pktmbuf_alloc(handle_.get()); }
 
 private:
+    void check_made(bool is_made, std::size_t bytes) const;
+
+    // Only for whole pages.
+    std::unique_ptr<void, void (*)(void*)> memory_{nullptr, nullptr};
     std::unique_ptr<rte_mempool, decltype(&rte_mempool_free)> handle_;
 };
 

@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 #include "common/heartbeat.hpp"
+#include "dataplane/port/announcer.hpp"
 #include "dataplane/port/ethernet.hpp"
 
 namespace mcrelay::dataplane {
@@ -38,16 +39,19 @@ void host_path::wake_if_dozing() {
 
 void host_path::run(const std::stop_token& stop) {
     pthread_setname_np(pthread_self(), "host");
-    std::vector<pollfd> devices;
-    devices.reserve(network_.hosts.size() + 1);
-    for (const auto& host : network_.hosts) {
-        devices.push_back({.fd = host.descriptor(), .events = POLLIN});
-    }
+    std::vector<pollfd> devices(network_.hosts.size(), {.fd = -1, .events = POLLIN});
+    std::vector<unsigned> generations(network_.hosts.size());
     devices.push_back({.fd = alarm_.get(), .events = POLLIN});
     timespec pause{};
     heartbeat pulse("the host thread");
     while (!stop.stop_requested()) {
         pulse.beat();
+        for (std::size_t index = 0; index < network_.hosts.size(); ++index) {
+            const auto& host = network_.hosts[index];
+            if (const auto made = host.generation(); std::exchange(generations[index], made) != made) {
+                devices[index].fd = host.descriptor();
+            }
+        }
         is_dozing_ = pause.tv_nsec >= doze_ns;
         ppoll(devices.data(), devices.size(), &pause, nullptr);
         if (eventfd_t count = 0; devices.back().revents != 0) {
@@ -56,13 +60,19 @@ void host_path::run(const std::stop_token& stop) {
         std::size_t frames = deliver_to_host();
         for (std::size_t index = 0; index < network_.hosts.size(); ++index) {
             if ((devices[index].revents & POLLERR) != 0) {
-                // Someone deleted the interface, and it would report that for ever.
+                // Someone deleted the interface, and it would report that until it is made again.
                 devices[index].fd = -1;
             } else if (devices[index].revents != 0) {
                 frames += collect_from_host(index);
             }
         }
         pause.tv_nsec = frames > 0 ? 0 : std::clamp(pause.tv_nsec * 2, shortest_pause_ns, longest_pause_ns);
+    }
+}
+
+void host_path::note_announcement(std::span<const std::uint8_t> frame) {
+    if (const auto term = term_announced_in(frame, network_.layout.locals)) {
+        announced_term_.store(*term, std::memory_order_relaxed);
     }
 }
 
@@ -77,6 +87,7 @@ std::size_t host_path::deliver_to_host() {
             frame += vlan_tag_size;
             size -= vlan_tag_size;
         }
+        note_announcement({frame, size});
         // What the kernel refuses shows in the host interface's own counters.
         [[maybe_unused]] const auto written = write(network_.hosts[index].descriptor(), frame, size);
         rte_pktmbuf_free(buffer);

@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <cstdint>
+#include <span>
 #include <thread>
 
 #include "common/file_descriptor.hpp"
@@ -27,8 +28,11 @@ public:
     [[nodiscard]] std::uint64_t frames_from_host() const {
         return from_host_.load(std::memory_order_relaxed);
     }
+    // The term in the other node's latest announcement, or 0 if none has come since the last call.
+    std::uint64_t take_announced_term() { return announced_term_.exchange(0, std::memory_order_relaxed); }
 
 private:
+    void note_announcement(std::span<const std::uint8_t> frame);
     void run(const std::stop_token& stop);
     std::size_t deliver_to_host();
     std::size_t collect_from_host(std::size_t index);
@@ -36,6 +40,7 @@ private:
     network& network_;
     ring<host_frame> inbox_;
     std::atomic<std::uint64_t> from_host_{0};
+    std::atomic<std::uint64_t> announced_term_{0};
     file_descriptor alarm_;
     std::atomic<bool> is_dozing_{false};
     std::jthread thread_;

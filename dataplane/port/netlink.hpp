@@ -21,6 +21,7 @@ struct link_settings {
 
 struct kernel_link {
     int index = 0;
+    std::string name;
     // Every field is set.
     link_settings settings;
     bool is_ethernet = false;
@@ -35,6 +36,15 @@ struct kernel_route {
     std::optional<ip_address> gateway;
     // 0 where the route sets none.
     unsigned mtu = 0;
+};
+
+// A route in the main table, to be added or removed.
+struct route_entry {
+    ip_prefix to;
+    // Empty for the subnet of one of the link's addresses.
+    std::optional<ip_address> via;
+    std::optional<ip_address> source;
+    unsigned metric = 0;
 };
 
 enum class neighbour_state : std::uint8_t { absent, resolving, failed, stale, reachable, permanent };
@@ -55,11 +65,16 @@ public:
     netlink();
 
     [[nodiscard]] std::optional<kernel_link> find_link(const std::string& name) const;
+    [[nodiscard]] std::optional<kernel_link> find_link(int link) const;
+    [[nodiscard]] bool has_xdp_program(int link) const;
     void change_link(int link, const link_settings& settings) const;
     // Any but an IPv6 link-local one.
     [[nodiscard]] std::optional<ip_address> any_address_of(int link) const;
-    void add_address(int link, const ip_prefix& prefix) const;
-    void add_default_route(int link, const ip_address& gateway, unsigned metric) const;
+    // Each is false if the link has it already. The kernel then tells nobody of a change.
+    [[nodiscard]] bool add_address(int link, const ip_prefix& prefix) const;
+    [[nodiscard]] bool add_route(int link, const route_entry& wanted) const;
+    // It need not be there.
+    void remove_route(int link, const route_entry& unwanted) const;
 
     // As the kernel would route a packet, policy rules included. Link 0 is any.
     [[nodiscard]] std::optional<kernel_route> find_route(const ip_address& destination,

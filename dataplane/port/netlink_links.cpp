@@ -8,12 +8,11 @@
 #include "dataplane/port/netlink_handles.hpp"
 
 namespace mcrelay::dataplane {
+namespace {
 
-netlink::netlink() : socket_(connect_netlink()) {}
-
-std::optional<kernel_link> netlink::find_link(const std::string& name) const {
+std::optional<kernel_link> read_link(nl_sock* socket, int index, const char* name) {
     rtnl_link* found = nullptr;
-    if (rtnl_link_get_kernel(socket_.get(), 0, name.c_str(), &found) < 0) {
+    if (rtnl_link_get_kernel(socket, index, name, &found) < 0) {
         return std::nullopt;
     }
     const auto link = owned(found, rtnl_link_put);
@@ -21,6 +20,7 @@ std::optional<kernel_link> netlink::find_link(const std::string& name) const {
     const char* kind = rtnl_link_get_type(found);
     return kernel_link{
         .index = rtnl_link_get_ifindex(found),
+        .name = rtnl_link_get_name(found),
         .settings = {.mac = mac_from_netlink(rtnl_link_get_addr(found)),
                      .mtu = rtnl_link_get_mtu(found),
                      .up = (flags & IFF_UP) != 0,
@@ -29,6 +29,43 @@ std::optional<kernel_link> netlink::find_link(const std::string& name) const {
         .has_carrier = (flags & IFF_LOWER_UP) != 0,
         .kind = kind == nullptr ? "" : kind,
     };
+}
+
+auto make_route(int link, const route_entry& entry) {
+    auto route = owned(rtnl_route_alloc(), rtnl_route_put);
+    const auto destination = to_netlink(entry.to.address);
+    nl_addr_set_prefixlen(destination.get(), static_cast<int>(entry.to.length));
+    rtnl_route_set_dst(route.get(), destination.get());
+    rtnl_route_set_priority(route.get(), entry.metric);
+    // A subnet's route must equal the kernel's own in every respect, or IPv4 would keep both.
+    rtnl_route_set_protocol(route.get(), entry.via ? RTPROT_STATIC : RTPROT_KERNEL);
+    if (entry.source) {
+        rtnl_route_set_pref_src(route.get(), to_netlink(*entry.source).get());
+    }
+    auto* hop = rtnl_route_nh_alloc();
+    rtnl_route_nh_set_ifindex(hop, link);
+    if (entry.via) {
+        rtnl_route_nh_set_gateway(hop, to_netlink(*entry.via).get());
+    }
+    rtnl_route_add_nexthop(route.get(), hop);
+    return route;
+}
+
+bool was_added(int result, std::string_view attempt) {
+    check_netlink(result == -NLE_EXIST ? 0 : result, attempt);
+    return result != -NLE_EXIST;
+}
+
+}  // namespace
+
+netlink::netlink() : socket_(connect_netlink()) {}
+
+std::optional<kernel_link> netlink::find_link(const std::string& name) const {
+    return read_link(socket_.get(), 0, name.c_str());
+}
+
+std::optional<kernel_link> netlink::find_link(int link) const {
+    return read_link(socket_.get(), link, nullptr);
 }
 
 void netlink::change_link(int link, const link_settings& settings) const {
@@ -68,7 +105,7 @@ std::optional<ip_address> netlink::any_address_of(int link) const {
     return std::nullopt;
 }
 
-void netlink::add_address(int link, const ip_prefix& prefix) const {
+bool netlink::add_address(int link, const ip_prefix& prefix) const {
     const auto entry = owned(rtnl_addr_alloc(), rtnl_addr_put);
     rtnl_addr_set_ifindex(entry.get(), link);
     rtnl_addr_set_local(entry.get(), to_netlink(prefix.address).get());
@@ -77,19 +114,17 @@ void netlink::add_address(int link, const ip_prefix& prefix) const {
         // Duplicate detection would leave the address mute for a second after the relay says it is ready.
         rtnl_addr_set_flags(entry.get(), IFA_F_NODAD);
     }
-    check_netlink(rtnl_addr_add(socket_.get(), entry.get(), NLM_F_REPLACE), "add " + prefix.to_string());
+    return was_added(rtnl_addr_add(socket_.get(), entry.get(), NLM_F_EXCL), "add " + prefix.to_string());
 }
 
-void netlink::add_default_route(int link, const ip_address& gateway, unsigned metric) const {
-    const auto route = owned(rtnl_route_alloc(), rtnl_route_put);
-    rtnl_route_set_dst(route.get(),
-                       owned(nl_addr_build(socket_family(gateway), nullptr, 0), nl_addr_put).get());
-    rtnl_route_set_priority(route.get(), metric);
-    auto* hop = rtnl_route_nh_alloc();
-    rtnl_route_nh_set_ifindex(hop, link);
-    rtnl_route_nh_set_gateway(hop, to_netlink(gateway).get());
-    rtnl_route_add_nexthop(route.get(), hop);
-    check_netlink(rtnl_route_add(socket_.get(), route.get(), 0), "route through " + gateway.to_string());
+bool netlink::add_route(int link, const route_entry& wanted) const {
+    return was_added(rtnl_route_add(socket_.get(), make_route(link, wanted).get(), NLM_F_APPEND),
+                     fmt::format("route {} through {}", wanted.to.to_string(),
+                                 wanted.via ? wanted.via->to_string() : "the interface"));
+}
+
+void netlink::remove_route(int link, const route_entry& unwanted) const {
+    rtnl_route_delete(socket_.get(), make_route(link, unwanted).get(), 0);
 }
 
 }  // namespace mcrelay::dataplane

@@ -1,5 +1,6 @@
 #include <cstdlib>
 
+#include <linux/if_link.h>
 #include <netlink/msg.h>
 #include <netlink/route/neighbour.h>
 #include <netlink/route/route.h>
@@ -125,6 +126,20 @@ std::optional<kernel_route> netlink::find_route(const ip_address& destination,
     return link == 0 || link == found.link ? std::optional(found) : std::nullopt;
 }
 
+// libnl does not read this attribute. Without an answer the program is taken to be there.
+bool netlink::has_xdp_program(int link) const {
+    const auto request = make_request(RTM_GETLINK, 0, ifinfomsg{.ifi_index = link});
+    nla_put_u32(request.get(), IFLA_EXT_MASK, RTEXT_FILTER_SKIP_STATS);
+    const auto reply = ask(socket_.get(), request);
+    const auto* xdp = reply->nlmsg_type == RTM_NEWLINK
+                          ? nlmsg_find_attr(reply.get(), sizeof(ifinfomsg), IFLA_XDP)
+                          : nullptr;
+    const auto* mode = xdp == nullptr
+                           ? nullptr
+                           : nla_find(static_cast<nlattr*>(nla_data(xdp)), nla_len(xdp), IFLA_XDP_ATTACHED);
+    return mode == nullptr || nla_get_u8(mode) != XDP_ATTACHED_NONE;
+}
+
 kernel_neighbour netlink::find_neighbour(int link, const ip_address& address) const {
     const auto reply = ask(socket_.get(), neighbour_request(RTM_GETNEIGH, 0, {.ndm_ifindex = link}, address));
     return parse_neighbour(reply.get()).value_or(kernel_neighbour{.link = link, .address = address});
@@ -140,8 +155,8 @@ bool netlink::use_neighbour(int link, const ip_address& address) const {
 netlink_monitor::netlink_monitor() : socket_(connect_netlink()) {
     // IPv4 drops the routes of a link that goes down, or of a deleted address, without a word.
     check_netlink(nl_socket_add_memberships(socket_.get(), RTNLGRP_NEIGH, RTNLGRP_LINK, RTNLGRP_IPV4_IFADDR,
-                                            RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE, RTNLGRP_IPV4_RULE,
-                                            RTNLGRP_IPV6_RULE, 0),
+                                            RTNLGRP_IPV6_IFADDR, RTNLGRP_IPV4_ROUTE, RTNLGRP_IPV6_ROUTE,
+                                            RTNLGRP_IPV4_RULE, RTNLGRP_IPV6_RULE, 0),
                   "follow the kernel's routes");
     constexpr int buffer_bytes = 8 << 20;
     setsockopt(nl_socket_get_fd(socket_.get()), SOL_SOCKET, SO_RCVBUFFORCE, &buffer_bytes,

@@ -30,9 +30,19 @@ buffer_pool::shape large_shape(const config& settings) {
     return {static_cast<unsigned>(settings.dataplane.cores.size()) * 512, largest_frame};
 }
 
+// A frame that an AF_XDP port has received can wait wherever any other can.
+unsigned xdp_buffer_count(const config& settings) {
+    return ordinary_shape(settings).count +
+           static_cast<unsigned>(settings.dataplane.cores.size()) * xdp_buffers::extra_per_queue;
+}
+
 // VLANs share a port, which gets the largest of their MTUs.
 nic_settings settings_of(const std::string& device, const config& settings) {
-    nic_settings port{.device = device, .workers = settings.dataplane.cores.size()};
+    nic_settings port{.device = device,
+                      .kind = kind_of_device(device),
+                      .linux_interface = linux_interface_of(device),
+                      .is_af_xdp = is_af_xdp(device),
+                      .queues = settings.dataplane.cores.size()};
     for (const auto& wanted : settings.interfaces) {
         if (wanted.device == device) {
             port.mtu = std::max(port.mtu, wanted.mtu);
@@ -45,7 +55,22 @@ nic_settings settings_of(const std::string& device, const config& settings) {
 }  // namespace
 
 std::size_t network::buffer_bytes(const config& settings) {
-    return ordinary_shape(settings).bytes() + large_shape(settings).bytes();
+    std::set<std::string> xdp_devices;
+    for (const auto& wanted : settings.interfaces) {
+        if (is_af_xdp(wanted.device)) {
+            xdp_devices.insert(wanted.device);
+        }
+    }
+    return ordinary_shape(settings).bytes() + large_shape(settings).bytes() +
+           xdp_devices.size() * buffer_pool::whole_pages{xdp_buffer_count(settings)}.bytes();
+}
+
+std::size_t network::free_buffers() const {
+    std::size_t count = rte_mempool_avail_count(buffers.get()) + rte_mempool_avail_count(large_buffers.get());
+    for (const auto& port : ports) {
+        count += port.free_own_buffers();
+    }
+    return count;
 }
 
 network::network(const config& settings)
@@ -69,7 +94,7 @@ void network::add(const config& settings, const interface_config& wanted) {
     const auto index =
         static_cast<port_index>(std::ranges::find(ports, wanted.device, &nic::device) - ports.begin());
     if (index == ports.size()) {
-        ports.emplace_back(kernel, settings_of(wanted.device, settings), buffers);
+        ports.emplace_back(settings_of(wanted.device, settings), buffers, xdp_buffer_count(settings));
     }
     const auto& port = ports[index];
     hosts.emplace_back(kernel, wanted, port.mac(), first_route_metric + hosts.size());

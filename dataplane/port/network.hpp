@@ -1,7 +1,6 @@
 #pragma once
 
 #include <deque>
-#include <vector>
 
 #include "common/config.hpp"
 #include "dataplane/port/buffer_pool.hpp"
@@ -24,12 +23,14 @@ public:
 
     explicit network(const config& settings);
 
+    [[nodiscard]] std::size_t free_buffers() const;
+
     netlink kernel;
     buffer_pool buffers;
     // For reassembled packets and others that arrive in pieces.
     buffer_pool large_buffers;
     std::deque<nic> ports;
-    std::vector<host_interface> hosts;
+    std::deque<host_interface> hosts;
     topology layout;
 
 private:

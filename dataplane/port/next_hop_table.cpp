@@ -109,6 +109,7 @@ next_hop_table::changes next_hop_table::follow_kernel() {
             learn(kernel_.find_neighbour(layout_.interfaces[name.first].link, name.second));
         }
     }
+    kernel_changes_ += seen.routes || seen.lost ? 1 : 0;
     return {.routes = seen.routes || seen.lost, .resolved = std::exchange(resolved_, false)};
 }
 

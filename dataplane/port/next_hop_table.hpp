@@ -50,6 +50,8 @@ public:
 
     void resolve(interface_index interface, const ip_address& address);
     changes follow_kernel();
+    // Rises whenever `follow_kernel` finds that links, addresses or routes have changed.
+    [[nodiscard]] std::uint64_t kernel_changes() const { return kernel_changes_; }
     // A standby could not be answered, and each failure would cost a second after it took over.
     void stop_resolving() { is_resolving_ = false; }
     void start_resolving();
@@ -64,6 +66,8 @@ private:
     table_memory& memory_;
     netlink_monitor monitor_;
     std::map<std::pair<interface_index, ip_address>, next_hop*> hops_;
+    // Something may have changed before the monitor was opened.
+    std::uint64_t kernel_changes_ = 1;
     bool resolved_ = false;
     bool is_resolving_ = true;
     bool warned_of_overflow_ = false;

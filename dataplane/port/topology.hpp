@@ -21,7 +21,7 @@ struct interface {
     std::uint16_t mtu = 0;
     port_index port = 0;
     checksum_offloads offloads;
-    // The kernel's index of its host interface.
+    // The kernel's index of its host interface. It can change, so it is for the control thread alone.
     int link = 0;
 };
 
@@ -35,7 +35,7 @@ struct class_marking {
     }
 };
 
-// What the pipeline knows of the network. It does not change while workers run.
+// What the pipeline knows of the network. What workers read does not change while they run.
 struct topology {
     std::vector<interface> interfaces;
     local_addresses locals;

@@ -14,10 +14,12 @@
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
 #include "common/supervisor.hpp"
+#include "common/text.hpp"
 #include "dataplane/diagnosis/capture_reader.hpp"
 #include "dataplane/diagnosis/leg_faults.hpp"
 #include "dataplane/msrp/tcp_server.hpp"
 #include "dataplane/port/announcer.hpp"
+#include "dataplane/port/network_keeper.hpp"
 #include "dataplane/sessions/page_exchange.hpp"
 
 namespace mcrelay::dataplane {
@@ -42,6 +44,7 @@ public:
           capture_(parts.shared),
           pages_(parts.kept, parts.sessions),
           announcer_(parts.shared.interfaces),
+          network_(parts.shared.interfaces, settings),
           message_server_(loop, settings, parts.messages),
           listener_(loop, asio::local::stream_protocol::endpoint(settings.dataplane_socket())),
           accept_pause_(loop),
@@ -91,15 +94,14 @@ private:
         bool more = false;
         try {
             more = parts_.sessions.poll(now);
-            for (auto& event : parts_.reporter.watch_links(now)) {
-                send_event(std::move(event));
-            }
+            watch_network(now);
         } catch (const error& failure) {
             log::error("{}", failure.what());
         }
         parts_.reporter.sample(now);
         faults_.collect_samples();
         capture_.expire(now);
+        announcer_.hear(parts_.shared.host.take_announced_term(), now);
         announcer_.poll(now);
         more = parts_.saved.poll(now) || more;
         send_events();
@@ -107,6 +109,26 @@ private:
             poll_in(more ? microseconds(0) : between_polls_in_grace);
         } else {
             poll_in(parts_.reporter.are_workers_at_rest() ? between_polls_at_rest : between_polls);
+        }
+    }
+
+    void watch_network(instant now) {
+        network_.poll(now, parts_.hops.kernel_changes());
+        report_problem();
+        for (auto& event : parts_.reporter.watch_links(now)) {
+            if (event.type() == static_cast<std::uint32_t>(event_type::link_up)) {
+                announcer_.hurry(now);
+            }
+            send_event(std::move(event));
+        }
+    }
+
+    void report_problem() {
+        if (greeted_ && reported_problem_ != network_.problem()) {
+            reported_problem_ = network_.problem();
+            link::FromDataplane message;
+            message.set_network_problem(printable(reported_problem_));
+            peer_->send(message);
         }
     }
 
@@ -213,7 +235,7 @@ private:
             reload(reply);
             break;
         case link::Request::kStandBy:
-            request.stand_by() ? stand_by(now) : take_over(now);
+            request.stand_by() ? stand_by(now) : take_over(now, request.term());
             break;
         case link::Request::kReadPages:
             pages_.read(request.read_pages(), *reply.mutable_pages());
@@ -238,7 +260,7 @@ private:
     }
 
     void stand_by(instant now) {
-        announcer_.stop();
+        announcer_.stop(now);
         if (!parts_.sessions.is_standby()) {
             parts_.sessions.stand_by(now);
             message_server_.close_connections();
@@ -246,13 +268,13 @@ private:
         }
     }
 
-    void take_over(instant now) {
+    void take_over(instant now, std::uint64_t term) {
         if (parts_.sessions.is_standby()) {
             parts_.sessions.take_over(now);
             log::info("forwarding");
             poll_in(microseconds(0));
         }
-        announcer_.start(now);
+        announcer_.start(now, term);
     }
 
     void diagnose(session_id id, instant now, link::Reply& reply) {
@@ -267,6 +289,7 @@ private:
         const auto changes = take_changes(settings_, read_again(settings_), daemon_role::dataplane);
         log::start("mcrelay-dataplane", settings_.log_level, settings_.logs_json);
         log_changes(changes);
+        network_.follow_routes(settings_);
         reply.mutable_applied()->Add(changes.applied.begin(), changes.applied.end());
         reply.mutable_need_restart()->Add(changes.need_restart.begin(), changes.need_restart.end());
     }
@@ -291,6 +314,8 @@ private:
                  hello.settings());
         }
         greeted_ = true;
+        reported_problem_.clear();
+        report_problem();
         parts_.sessions.release_claims();
         log::info("mcrelayd connected");
     }
@@ -343,6 +368,9 @@ private:
     capture_reader capture_;
     page_exchange pages_;
     announcer announcer_;
+    network_keeper network_;
+    // What the connected mcrelayd has been told.
+    std::string reported_problem_;
     msrp::tcp_server message_server_;
     asio::local::stream_protocol::acceptor listener_;
     asio::steady_timer accept_pause_;

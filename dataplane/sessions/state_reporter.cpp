@@ -89,8 +89,7 @@ void state_reporter::describe(link::State& state) const {
     state.set_to_host_packets(total(&worker_counters::to_host));
     state.set_waiting_packets(total(&worker_counters::waiting));
     state.set_from_host_packets(shared_.host.frames_from_host());
-    state.set_free_buffers(rte_mempool_avail_count(shared_.interfaces.buffers.get()) +
-                           rte_mempool_avail_count(shared_.interfaces.large_buffers.get()));
+    state.set_free_buffers(shared_.interfaces.free_buffers());
     for (std::size_t i = 0; i < drop_reason_names.size(); ++i) {
         auto& drops = *state.add_drops();
         drops.set_reason(std::string(drop_reason_names[i]));

@@ -9,7 +9,7 @@ groups:
         annotations:
           summary: "mcrelayd on {{ $labels.instance }} does not answer, so no session can start."
       - alert: McrelayDataplaneDown
-        expr: mcrelay_ready == 0
+        expr: mcrelay_ready == 0 unless mcrelay_network_up
         for: 30s
         labels: {severity: critical}
         annotations:
@@ -25,6 +25,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.device }} on {{ $labels.instance }} has no link."
+      - alert: McrelayNetworkBroken
+        expr: mcrelay_network_up == 0
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot bring back a port, an address or a route."
       - alert: McrelayLinkFlapping
         expr: increase(mcrelay_port_link_changes_total[15m]) > 5
         labels: {severity: warning}

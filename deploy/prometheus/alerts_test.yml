@@ -21,6 +21,8 @@ tests:
     input_series:
       - {series: 'mcrelay_ready{instance="bad"}', values: 1 0 0}
       - {series: 'mcrelay_ready{instance="restarted"}', values: 1 0 1}
+      - {series: 'mcrelay_ready{instance="portless"}', values: 1 0 0}
+      - {series: 'mcrelay_network_up{instance="portless"}', values: 1 0 0}
     alert_rule_test:
       - {alertname: McrelayDataplaneDown, eval_time: 1m}
       - alertname: McrelayDataplaneDown
@@ -53,6 +55,18 @@ tests:
         exp_alerts:
           - exp_labels: {instance: bad, device: eth1, severity: critical}
             exp_annotations: {summary: "eth1 on bad has no link."}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcrelay_network_up{instance="bad"}', values: 1 0 0}
+      - {series: 'mcrelay_network_up{instance="restored"}', values: 1 0 1}
+    alert_rule_test:
+      - {alertname: McrelayNetworkBroken, eval_time: 1m}
+      - alertname: McrelayNetworkBroken
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: critical}
+            exp_annotations: {summary: "bad cannot bring back a port, an address or a route."}
 
   - interval: 1m
     input_series:

@@ -68,7 +68,8 @@ def test_a_neighbour_s_new_mac_is_found_without_its_help(bed):
 
 
 def test_routes_come_from_the_kernel_and_may_change_under_a_session(make_bed):
-    bed = make_bed(interface=[{**ACCESS, "gateway": "192.0.2.20"}])
+    bed = make_bed()
+    bed.host.ip("route add default via 192.0.2.20")
     call = bed.connect("keyed", callee=(bed.bob, "198.51.100.7"))
     assert call.works()
 

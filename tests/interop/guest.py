@@ -12,13 +12,14 @@ END_OF_COMMAND = re.compile(rb"exit status (\d+)\n")
 
 
 class Guest:
-    def __init__(self, switch, bridges, folder, options, nic="virtio-net-pci", boot_parameters=""):
+    def __init__(self, switch, bridges, folder, options, nic="virtio-net-pci", boot_parameters="",
+                 qemu=("qemu-system-x86_64",), flavour=image.CLOUD):
         """`options` are QEMU's, and give the memory and what to boot."""
         self._console = folder / "console.log"
         self._console.touch()
         command = [
-            "qemu-system-x86_64", "-accel", "tcg", "-nodefaults", "-display", "none", "-no-reboot",
-            "-kernel", image.kernel(), *options,
+            *qemu, "-accel", "tcg", "-nodefaults", "-display", "none", "-no-reboot",
+            "-kernel", image.kernel(flavour), *options,
             # On a busy machine the check of the emulated timer can fail, and that is a panic.
             "-append", f"console=ttyS0 quiet panic=-1 no_timer_check mitigations=off {boot_parameters}",
             "-serial", f"file:{self._console}", "-serial", "stdio",

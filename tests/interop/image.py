@@ -1,4 +1,4 @@
-"""Debian's cloud kernel, and an initramfs with some of its modules and some of this machine's programs."""
+"""One of Debian's kernels, and an initramfs with some of its modules and some of this machine's programs."""
 
 import pathlib
 import re
@@ -10,6 +10,8 @@ from testbed.relay import ROOT
 
 CACHE = ROOT / "build/interop"
 PACKAGES = CACHE / "packages"
+# Debian's kernels. The cloud one is small, and lacks the drivers of most real NICs.
+CLOUD, FULL = "linux-image-cloud-amd64", "linux-image-amd64"
 SHELL = pathlib.Path(__file__).with_name("shell")
 TUNNEL_MODULES = ("virtio_pci", "virtio_net", "ip_gre", "ip6_gre", "fou", "fou6")
 HOST_PROGRAMS = ("ip", "ping")
@@ -22,40 +24,45 @@ def output_of(*words, **options):
     return done.stdout
 
 
-def download_packages(folder):
-    kernel = re.search(r"Depends: (\S+)", output_of("apt-cache", "depends", "linux-image-cloud-amd64"))
-    if not kernel:
-        raise RuntimeError("apt does not know linux-image-cloud-amd64")
-    output_of("apt-get", "download", kernel[1], "busybox-static", cwd=folder)
-
-
-def unpack_packages():
-    """Installing either package would rebuild this machine's own boot files."""
-    if PACKAGES.exists():
-        return
+def unpack(place, download):
+    """Fills the place, once, with the packages that `download` puts in a folder."""
+    if place.exists():
+        return place
     CACHE.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=CACHE) as name:
         folder = pathlib.Path(name)
         try:
-            download_packages(folder)
+            download(folder)
         except RuntimeError:
             # Old kernels soon leave the mirrors, and containers often come without package lists.
             output_of("apt-get", "update")
-            download_packages(folder)
+            download(folder)
         for package in folder.glob("*.deb"):
             output_of("dpkg-deb", "-x", package, folder / "unpacked")
-        (folder / "unpacked").rename(PACKAGES)
+        (folder / "unpacked").rename(place)
     # Under sudo, the cache must not keep the user from removing build/.
     output_of("chown", "-R", f"--reference={ROOT}", CACHE)
+    return place
 
 
-def kernel():
-    unpack_packages()
-    return next(PACKAGES.glob("boot/vmlinuz-*"))
+def unpack_packages(flavour=CLOUD):
+    """Installing either package would rebuild this machine's own boot files."""
+    def download(folder):
+        kernel = re.search(r"Depends: (\S+)", output_of("apt-cache", "depends", flavour))
+        if not kernel:
+            raise RuntimeError(f"apt does not know {flavour}")
+        output_of("apt-get", "download", kernel[1], "busybox-static", cwd=folder)
+
+    return unpack(PACKAGES if flavour == CLOUD else CACHE / flavour, download)
 
 
-def modules_in_load_order(names):
-    files = {path.stem.replace("-", "_"): path for path in PACKAGES.glob("lib/modules/**/*.ko")}
+def kernel(flavour=CLOUD):
+    return next(unpack_packages(flavour).glob("boot/vmlinuz-*"))
+
+
+def modules_in_load_order(names, flavour=CLOUD):
+    modules = unpack_packages(flavour).glob("lib/modules/**/*.ko")
+    files = {path.stem.replace("-", "_"): path for path in modules}
 
     def with_dependencies(name):
         path = files[name.replace("-", "_")]
@@ -67,11 +74,11 @@ def modules_in_load_order(names):
     return list(dict.fromkeys(path for name in names for path in with_dependencies(name)))
 
 
-def make_initramfs(folder, modules=TUNNEL_MODULES, programs=None):
+def make_initramfs(folder, modules=TUNNEL_MODULES, programs=None, flavour=CLOUD):
     """`programs` maps paths in the guest to programs or plug-ins here, which bring their libraries."""
-    unpack_packages()
-    files = {"init": SHELL.with_name("init"), "shell": SHELL, "bin/busybox": PACKAGES / "bin/busybox"}
-    for position, module in enumerate(modules_in_load_order(modules)):
+    busybox = unpack_packages(flavour) / "bin/busybox"
+    files = {"init": SHELL.with_name("init"), "shell": SHELL, "bin/busybox": busybox}
+    for position, module in enumerate(modules_in_load_order(modules, flavour)):
         files[f"modules/{position:02}-{module.name}"] = module
     programs = {f"sbin/{name}": shutil.which(name) for name in HOST_PROGRAMS} | (programs or {})
     for name, program in programs.items():

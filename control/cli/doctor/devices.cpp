@@ -103,10 +103,7 @@ void check_drop_in(examination& host, const std::string& name, const std::string
 }
 
 void check_af_xdp(examination& host, const std::string& device) {
-    constexpr std::string_view key = ",iface=";
-    const auto start = device.find(key);
-    const auto rest = start == std::string::npos ? "" : device.substr(start + key.size());
-    check_linux_interface(host, rest.substr(0, rest.find(',')));
+    check_linux_interface(host, linux_interface_of(device));
     check_drop_in(host, "af-xdp", "AF_XDP");
 }
 
@@ -219,7 +216,7 @@ void check_devices(examination& host) {
             check_pci(host, *device);
         } else if (kind_of_device(interface.device) == device_kind::linux_interface) {
             check_linux_interface(host, interface.device);
-        } else if (interface.device.starts_with("net_af_xdp")) {
+        } else if (is_af_xdp(interface.device)) {
             check_af_xdp(host, interface.device);
         }
     }

@@ -10,6 +10,7 @@
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 
+#include "common/config_warnings.hpp"
 #include "common/text.hpp"
 #include "control/cli/doctor/checks.hpp"
 
@@ -113,6 +114,9 @@ diagnosis examine(const std::string& config_path, bool as_json) {
     host.dataplane = daemon_serving(host.settings.dataplane_socket());
     host.mcrelayd = daemon_serving(host.settings.control_socket());
     host.pass("config", config_path + " is valid");
+    for (const auto& warning : warnings_about(host.settings)) {
+        host.warn("config", warning.cause, host.edit(warning.advice));
+    }
     for (const auto check : {check_cores, check_huge_pages, check_process_limits, check_devices,
                              check_folders, check_certificates, check_ports}) {
         check(host);

@@ -50,7 +50,11 @@ std::uint64_t dpdk_bytes(const config& settings) {
     }
     const auto workers = settings.dataplane.cores.size();
     const auto buffers = workers * (devices.size() * 5120 + 3072) + 2048;
-    return buffers * (std::max<std::uint64_t>(frame, 2048) + 768) + (32 + 16 * workers) * mebibyte;
+    // Each AF_XDP port has buffers of its own, of a page each.
+    const auto pages =
+        static_cast<std::uint64_t>(std::ranges::count_if(devices, is_af_xdp)) * (buffers + workers * 2048);
+    return buffers * (std::max<std::uint64_t>(frame, 2048) + 768) + pages * 4160 +
+           (32 + 16 * workers) * mebibyte;
 }
 
 std::string pool_of(unsigned node, std::uint64_t page_size) {

@@ -1,0 +1,1 @@
+"""The relay on an emulated virtual function. scripts/check-sriov runs these."""
