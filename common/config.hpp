@@ -173,8 +173,8 @@ struct config {
     msrp_config msrp;
     limits_config limits;
     timeouts_config timeouts;
-    // How long usage records are kept.
-    std::uint64_t retention_ms = 30ULL * 24 * 60 * 60 * 1000;
+    // How long usage records are kept: a quarter, and time to export it.
+    std::uint64_t retention_ms = 100ULL * 24 * 60 * 60 * 1000;
     std::optional<redis_config> redis;
     bool starts_as_standby = false;
     std::optional<ip_endpoint> metrics_listen;

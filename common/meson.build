@@ -38,6 +38,7 @@ link_sources = custom_target(
 daemon_library = static_library(
   'daemon',
   'daemon.cpp',
+  'drain_mark.cpp',
   'link/channel.cpp',
   'link/codec.cpp',
   'link/message_codec.cpp',

@@ -130,6 +130,8 @@ enum class end_reason : std::uint8_t {
     dataplane_lost,
     preempted,
     failover,
+    // Only mcrelayd gives this one.
+    state_lost,
 };
 
 enum class event_type : std::uint8_t {
@@ -150,6 +152,27 @@ enum class event_type : std::uint8_t {
 
 constexpr bool is_about_a_limit(event_type type) {
     return type == event_type::limit_near || type == event_type::limit_reached;
+}
+
+// A long backlog may lose only the events that a client can repeat without end.
+constexpr bool may_be_dropped(event_type type) {
+    switch (type) {
+    case event_type::delivery_failed:
+    case event_type::leg_connected:
+    case event_type::leg_disconnected:
+        return true;
+    case event_type::limit_near:
+    case event_type::limit_reached:
+    case event_type::ended:
+    case event_type::member_joined:
+    case event_type::member_ready:
+    case event_type::member_dropped:
+    case event_type::member_left:
+    case event_type::link_down:
+    case event_type::link_up:
+        break;
+    }
+    return false;
 }
 
 struct session_event {

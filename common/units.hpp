@@ -25,6 +25,12 @@ inline instant after(instant start, std::uint64_t time_ms) {
     return time_ms > longest_time_ms ? instant::max() : start + milliseconds(time_ms);
 }
 
+// Numbers that start from this rise across restarts.
+inline std::uint64_t unix_microseconds() {
+    const auto time = std::chrono::system_clock::now().time_since_epoch();
+    return static_cast<std::uint64_t>(duration_cast<std::chrono::microseconds>(time).count());
+}
+
 // Each parser takes "unlimited", and throws error_kind::invalid_input with the forms it knows.
 
 // "1000", "10MB", "1.5GiB".

@@ -1,6 +1,7 @@
 #include <deque>
 
 #include "common/daemon.hpp"
+#include "common/drain_mark.hpp"
 #include "dataplane/pipeline/worker.hpp"
 #include "dataplane/port/eal.hpp"
 #include "dataplane/sessions/link_server.hpp"
@@ -10,6 +11,7 @@ namespace {
 
 void run(const config& settings) {
     const socket_claim claim(settings.dataplane_socket());
+    const dataplane_run this_run(settings.run_dir);
     const std::size_t most_sessions = settings.dataplane.max_sessions;
     const auto worker_count = settings.dataplane.cores.size();
 
@@ -40,6 +42,7 @@ void run(const config& settings) {
     }
     state_reporter reporter(settings, shared, workers);
     serve_link(settings, {sessions, messages, hops, grace, reporter, kept, saved, shared});
+    this_run.note_orderly_stop();
 }
 
 }  // namespace

@@ -18,3 +18,13 @@ api_proto = declare_dependency(
   sources: [api_sources[1], api_sources[3]],
   dependencies: [protobuf, grpc],
 )
+
+# gRPC serves health checks without their descriptor, which clients that use reflection need.
+health_proto = custom_target(
+  'health-api-proto',
+  output: ['health.pb.cc', 'health.pb.h'],
+  command: [protoc, '--proto_path=/usr/share/grpc-proto/grpc/health/v1', '--cpp_out=@OUTDIR@', 'health.proto'],
+)
+health_descriptor = declare_dependency(
+  link_whole: static_library('health-api-proto', health_proto, dependencies: protobuf),
+)

@@ -63,7 +63,22 @@ void encode_rate(double packets_per_second, double bytes_per_second, v1::Rate& m
 
 }  // namespace
 
+void reply_encoder::encode(store::backup_part part, v1::BackupPart& message) {
+    message.set_content(std::move(part.bytes));
+    message.set_next_page_token(part.token == 0 ? "" : std::to_string(part.token));
+}
+
+void reply_encoder::encode(const restart_preview& preview, v1::RestartPreview& message) {
+    message.set_sessions(preview.sessions);
+    message.set_ending_sessions(preview.ending_sessions);
+}
+
 void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message) {
+    encode(report.restart, *message.mutable_restart());
+    if (report.restart.ending_sessions > 0) {
+        message.add_notices(fmt::format("a restart would end {} of {} sessions, whose address or port is gone",
+                                        report.restart.ending_sessions, report.restart.sessions));
+    }
     std::set<std::string> applied;
     std::map<std::string, v1::PendingChange> pending;
     const auto take = [&](const config_changes& changes, const char* daemon) {
@@ -94,6 +109,7 @@ void reply_encoder::encode(const relay_state& state, v1::Status& message) const 
                                                          : state.store_problem);
     message.set_ready(message.problem().empty());
     message.set_draining(state.is_draining);
+    message.mutable_losses()->Add(state.losses.begin(), state.losses.end());
     message.set_standby(state.is_standby);
     if (state.pair) {
         message.mutable_redis()->set_in_step(state.pair->problem.empty());

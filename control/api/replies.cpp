@@ -108,6 +108,7 @@ void reply_encoder::encode(const session_view& view, v1::Session& message) const
     message.set_caller_user(view.users[caller]);
     message.set_callee_user(view.users[callee]);
     message.set_offer_pending(view.offer_pending);
+    message.set_usage_pending(view.usage_pending);
     encode_time(view.created_at, *message.mutable_created_at());
     if (view.reason) {
         message.set_end_reason(as<v1::EndReason>(*view.reason));
@@ -173,6 +174,7 @@ void reply_encoder::encode(const logged_event& event, v1::Event& message) const 
 }
 
 void reply_encoder::encode(const usage_page& page, v1::ListUsageRecordsReply& message) const {
+    message.mutable_notices()->Add(page.notices.begin(), page.notices.end());
     for (const auto& ending : page.endings) {
         auto& record = *message.add_records();
         record.set_sequence(ending.sequence);

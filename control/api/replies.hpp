@@ -20,6 +20,8 @@ public:
     void encode(const session_page& page, v1::ListSessionsReply& message) const;
     void encode(const logged_event& event, v1::Event& message) const;
     void encode(const usage_page& page, v1::ListUsageRecordsReply& message) const;
+    static void encode(store::backup_part part, v1::BackupPart& message);
+    static void encode(const restart_preview& preview, v1::RestartPreview& message);
     static void encode(const reload_report& report, v1::ReloadReply& message);
     void encode(const relay_state& state, v1::Status& message) const;
     // Throws error_kind::unavailable without the dataplane.

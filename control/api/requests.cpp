@@ -168,13 +168,40 @@ session_filter decode(const v1::ListSessionsRequest& message) {
 usage_query decode(const v1::ListUsageRecordsRequest& message) {
     usage_query query{
         .after_sequence = std::max(message.after_sequence(), decode_token(message.page_token())),
-        .most = decode_page_size(message.page_size())};
+        .most = decode_page_size(message.page_size()),
+        .is_first_page = message.page_token().empty()};
     query.since = message.has_since() ? decode_time(message.since(), "since") : query.since;
     query.until = message.has_until() ? decode_time(message.until(), "until") : query.until;
     if (query.since > query.until) {
         fail(error_kind::invalid_input, "since is later than until");
     }
     return query;
+}
+
+std::uint64_t decode(const v1::BackupRequest& message) {
+    return decode_token(message.page_token());
+}
+
+address_plan decode(const v1::PreviewRestartRequest& message) {
+    const auto addresses_in = [](const auto& texts) {
+        std::vector<ip_address> addresses;
+        for (const auto& text : texts) {
+            const auto address = ip_address::parse(text);
+            if (!address) {
+                fail(error_kind::invalid_input, "{} is not an IP address", quote(text));
+            }
+            addresses.push_back(*address);
+        }
+        return addresses;
+    };
+    const auto port_in = [](std::uint32_t value, std::string_view field) {
+        return static_cast<std::uint16_t>(bounded(value, field, {.most = UINT16_MAX}));
+    };
+    return {{addresses_in(message.addresses())},
+            port_in(message.first_port(), "first_port"),
+            port_in(message.last_port(), "last_port"),
+            addresses_in(message.msrp_addresses()),
+            port_in(message.msrp_port(), "msrp_port")};
 }
 
 rate_query decode(const v1::MeasureRatesRequest& message, std::function<bool()> is_cancelled) {

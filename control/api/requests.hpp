@@ -18,6 +18,8 @@ per_side<std::optional<bool>> decode(const v1::SetGateRequest& message);
 
 session_filter decode(const v1::ListSessionsRequest& message);
 usage_query decode(const v1::ListUsageRecordsRequest& message);
+std::uint64_t decode(const v1::BackupRequest& message);
+address_plan decode(const v1::PreviewRestartRequest& message);
 rate_query decode(const v1::MeasureRatesRequest& message, std::function<bool()> is_cancelled);
 
 struct number_range {

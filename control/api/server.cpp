@@ -203,6 +203,16 @@ public:
                      [this, request] { return core_.read_usage(decode(*request)); });
     }
 
+    reactor* Backup(context* call, const v1::BackupRequest* request, v1::BackupPart* reply) override {
+        return serve("Backup", call, reply, [this, request] { return core_.read_backup(decode(*request)); });
+    }
+
+    reactor* PreviewRestart(context* call, const v1::PreviewRestartRequest* request,
+                            v1::RestartPreview* reply) override {
+        return serve("PreviewRestart", call, reply,
+                     [this, request] { return core_.preview_restart(decode(*request)); });
+    }
+
     reactor* Reload(context* call, const v1::ReloadRequest* /*request*/, v1::ReloadReply* reply) override {
         return serve("Reload", call, reply, [this] { return core_.reload(); });
     }

@@ -16,7 +16,7 @@ static_assert(as<v1::Transport>(transport::tcp) == v1::TRANSPORT_TCP);
 static_assert(as<v1::SessionState>(session_state::ended) == v1::SESSION_STATE_ENDED);
 static_assert(as<v1::SessionKind>(session_kind::pre_established) == v1::SESSION_KIND_PRE_ESTABLISHED);
 static_assert(as<v1::LimitKind>(limit_kind::time) == v1::LIMIT_KIND_TIME);
-static_assert(as<v1::EndReason>(end_reason::failover) == v1::END_REASON_FAILOVER);
+static_assert(as<v1::EndReason>(end_reason::state_lost) == v1::END_REASON_STATE_LOST);
 static_assert(as<v1::Priority>(priority_class::emergency) == v1::PRIORITY_EMERGENCY);
 static_assert(as<v1::EventType>(event_type::link_up) == v1::EVENT_TYPE_LINK_UP);
 static_assert(as<v1::MemberState>(member_state::left) == v1::MEMBER_STATE_LEFT);

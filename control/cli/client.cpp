@@ -191,6 +191,14 @@ v1::ListUsageRecordsReply client::call(const v1::ListUsageRecordsRequest& reques
     return connection_->call(&stub::ListUsageRecords, request);
 }
 
+v1::BackupPart client::call(const v1::BackupRequest& request) {
+    return connection_->call(&stub::Backup, request);
+}
+
+v1::RestartPreview client::call(const v1::PreviewRestartRequest& request) {
+    return connection_->call(&stub::PreviewRestart, request);
+}
+
 v1::ReloadReply client::call(const v1::ReloadRequest& request) {
     return connection_->call(&stub::Reload, request);
 }

@@ -34,6 +34,8 @@ public:
     v1::DeleteSessionReply call(const v1::DeleteSessionRequest& request);
     v1::Stats call(const v1::GetStatsRequest& request);
     v1::ListUsageRecordsReply call(const v1::ListUsageRecordsRequest& request);
+    v1::BackupPart call(const v1::BackupRequest& request);
+    v1::RestartPreview call(const v1::PreviewRestartRequest& request);
     v1::ReloadReply call(const v1::ReloadRequest& request);
     v1::Rates call(const v1::MeasureRatesRequest& request);
 

@@ -7,8 +7,12 @@
 #include <thread>
 #include <utility>
 
+#include <nlohmann/json.hpp>
+
 #include "common/error.hpp"
+#include "common/text.hpp"
 #include "common/units.hpp"
+#include "control/cli/backup_file.hpp"
 #include "control/cli/client.hpp"
 #include "control/cli/command_table.hpp"
 #include "control/cli/doctor/doctor.hpp"
@@ -40,6 +44,29 @@ std::string deleted_text(const v1::DeleteSessionReply& reply) {
         add_session_row(sessions, session);
     }
     return sessions.take_text();
+}
+
+doctor::session_count ask_about_restart(const config& settings) {
+    v1::PreviewRestartRequest request;
+    for (const auto& interface : settings.interfaces) {
+        for (const auto& prefix : interface.addresses) {
+            request.add_addresses(prefix.address.to_string());
+        }
+    }
+    for (const auto& address : settings.msrp.addresses) {
+        request.add_msrp_addresses(address.to_string());
+    }
+    request.set_first_port(settings.media.first_port);
+    request.set_last_port(settings.media.last_port);
+    request.set_msrp_port(settings.msrp.port);
+    const auto reply = client(settings.control_socket()).call(request);
+    return {reply.sessions(), reply.ending_sessions()};
+}
+
+void report_notices(const google::protobuf::RepeatedPtrField<std::string>& notices) {
+    for (const auto& notice : notices) {
+        report("note: " + notice);
+    }
 }
 
 v1::Status wait_until_empty(client& relay, v1::Status status, instant deadline) {
@@ -87,12 +114,30 @@ public:
     void block() const { print(call(gate_request(given_, /*closed=*/true)), session_text); }
     void unblock() const { print(call(gate_request(given_, /*closed=*/false)), session_text); }
     void show() const { print(call(session_request<v1::GetSessionRequest>(given_)), session_text); }
-    void end() const { print(call(session_request<v1::DeleteSessionRequest>(given_)), deleted_text); }
     void stats() const { print(call(v1::GetStatsRequest()), stats_text); }
     void top() const { run_top(given_, socket_, json_); }
     void promote() const { print(call(v1::PromoteRequest()), status_text); }
     void demote() const { print(call(v1::DemoteRequest()), status_text); }
     void capture() const { run_capture(given_, socket_, json_); }
+
+    void end() const {
+        const auto reply = call(session_request<v1::DeleteSessionRequest>(given_));
+        print(reply, deleted_text);
+        if (std::ranges::any_of(reply.sessions(), &v1::Session::usage_pending)) {
+            report("note: the dataplane is away, so the usage record follows when it is back");
+        }
+    }
+
+    void backup() const {
+        const auto path = given_.value("FILE").value_or("");
+        if (path.empty() || path == "-") {
+            throw usage_error("backup needs the name of a file");
+        }
+        client relay(socket_);
+        const auto size = write_backup(relay, path);
+        write_output(json_ ? nlohmann::json{{"file", printable(path)}, {"bytes", size}}.dump(2) + '\n'
+                           : fmt::format("wrote {} to {}\n", format_bytes(size), printable(path)));
+    }
 
     void drain() const {
         v1::DrainRequest request;
@@ -110,7 +155,7 @@ public:
 
     void examine_host() const {
         const auto found =
-            doctor::examine(given_.value("--config").value_or("/etc/mcrelay/mcrelay.toml"), json_);
+            doctor::examine(given_.value("--config").value_or("/etc/mcrelay/mcrelay.toml"), json_, ask_about_restart);
         write_output(found.text);
         if (found.problems != 0) {
             fail(error_kind::wrong_state, "problems that would stop the relay: {}", found.problems);
@@ -130,6 +175,7 @@ public:
         auto lines = csv ? csv_heading() : "";
         do {
             const auto page = relay.call(request);
+            report_notices(page.notices());
             for (const auto& record : page.records()) {
                 if (csv || json_) {
                     lines += csv ? csv_row(record) : to_json(record, json_layout::one_line) + '\n';
@@ -199,9 +245,7 @@ private:
     template <typename Reply, typename TextOf>
     void print_with_notices(const Reply& reply, TextOf text_of) const {
         print(reply, text_of);
-        for (const auto& notice : reply.notices()) {
-            report("note: " + notice);
-        }
+        report_notices(reply.notices());
     }
 
     template <typename Request>
@@ -242,6 +286,7 @@ void run_command(const arguments& given) {
         {"demote", &runner::demote},
         {"doctor", &runner::examine_host},
         {"reload", &runner::reload},
+        {"backup", &runner::backup},
         {"usage", &runner::usage},
         {"top", &runner::top},
         {"capture", &runner::capture},

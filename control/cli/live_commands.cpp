@@ -44,16 +44,6 @@ file_descriptor open_capture_file(const std::string& path) {
     return file;
 }
 
-void write_capture(const file_descriptor& file, std::string_view bytes) {
-    while (!bytes.empty()) {
-        const auto written = write(file.get(), bytes.data(), bytes.size());
-        if (written < 0) {
-            fail(error_kind::system, "cannot write the capture: {}", std::strerror(errno));
-        }
-        bytes.remove_prefix(static_cast<std::size_t>(written));
-    }
-}
-
 }  // namespace
 
 void run_top(const arguments& given, const std::string& socket, bool json) {
@@ -89,10 +79,10 @@ void run_capture(const arguments& given, const std::string& socket, bool json) {
         // Only now, so that a refusal leaves an earlier file as it is.
         if (!file.is_open()) {
             file = open_capture_file(path);
-            write_capture(file, format.begin(status));
+            write_all(file.get(), format.begin(status), "the capture");
             tell_terminal("capturing");
         }
-        write_capture(file, format.add(batch));
+        write_all(file.get(), format.add(batch), "the capture");
         packets += static_cast<std::uint64_t>(batch.packets_size());
         if (missed == 0 && batch.missed_packets() != 0) {
             report("note: packets come faster than they are read, so some are missing");

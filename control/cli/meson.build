@@ -27,6 +27,7 @@ cli = declare_dependency(link_with: cli_library, dependencies: cli_dependencies)
 
 mcrelayctl = executable(
   'mcrelayctl',
+  'backup_file.cpp',
   'client.cpp',
   'commands.cpp',
   'live_commands.cpp',

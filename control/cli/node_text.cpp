@@ -128,6 +128,9 @@ std::string status_text(const v1::Status& status) {
                                  (redis.fenced() ? ", fenced" : "")});
         summary.add({"Redis", redis.in_step() ? "in step" : redis.problem()});
     }
+    for (const auto& loss : status.losses()) {
+        summary.add({"State lost", loss});
+    }
     summary.add({"Version", status.version()});
     summary.add({"Uptime", format_time_ms(status.uptime_ms())});
     summary.add({"Sessions", fmt::format("{} of {}", status.sessions(), status.max_sessions())});

@@ -1,6 +1,8 @@
 #include "control/cli/session_text.hpp"
 
-#include <fmt/core.h>
+#include <set>
+
+#include <fmt/format.h>
 #include <google/protobuf/util/time_util.h>
 
 #include "common/text.hpp"
@@ -129,6 +131,27 @@ std::string members_text(const v1::Session& session) {
     return members.take_text();
 }
 
+// A group has too many for a row.
+std::string addresses_text(const v1::Session& session) {
+    constexpr std::size_t most_shown = 4;
+    std::vector<std::string> addresses;
+    std::set<std::string> seen;
+    const auto add = [&](const std::string& address) {
+        if (!address.empty() && seen.insert(address).second && addresses.size() < most_shown) {
+            addresses.push_back(address);
+        }
+    };
+    for (const auto& media : session.media()) {
+        for (const auto& leg : media.legs()) {
+            add(leg.remote_address());
+        }
+    }
+    for (const auto& member : session.members()) {
+        add(member.remote());
+    }
+    return fmt::format("{}{}", fmt::join(addresses, ","), seen.size() > most_shown ? ",..." : "");
+}
+
 }  // namespace
 
 std::string session_text(const v1::Session& session) {
@@ -174,7 +197,7 @@ std::string user_or_tag(const v1::Session& session, v1::Role party) {
 
 table session_table() {
     return table({"CALL-ID", "FROM-TAG", "TO-TAG", "PASS", "STATE", "KIND", "PRIORITY", "USED",
-                  "VOLUME LIMIT", "TIME", "TIME LIMIT"});
+                  "VOLUME LIMIT", "TIME", "TIME LIMIT", "CALLER", "CALLEE", "ADDRESSES"});
 }
 
 void add_session_row(table& sessions, const v1::Session& session) {
@@ -184,7 +207,8 @@ void add_session_row(table& sessions, const v1::Session& session) {
                   format_bytes(session.used_bytes()),
                   limit_text(limits.has_max_bytes(), limits.max_bytes(), format_bytes),
                   format_time_ms(session.used_time_ms()),
-                  limit_text(limits.has_max_time_ms(), limits.max_time_ms(), format_time_ms)});
+                  limit_text(limits.has_max_time_ms(), limits.max_time_ms(), format_time_ms),
+                  session.caller_user(), session.callee_user(), addresses_text(session)});
 }
 
 }  // namespace mcrelay::cli

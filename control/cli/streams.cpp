@@ -53,10 +53,24 @@ std::string read_body(const std::string& path) {
     return read_body_from(file.get(), path);
 }
 
-void write_output(std::string_view bytes) {
-    if (std::fwrite(bytes.data(), 1, bytes.size(), stdout) != bytes.size() || std::fflush(stdout) != 0) {
-        fail(error_kind::system, "cannot write to standard output: {}", std::strerror(errno));
+// The signal is otherwise ignored, so that losing the daemon is an error with a cause.
+void write_all(int file, std::string_view bytes, std::string_view name) {
+    while (!bytes.empty()) {
+        const auto written = write(file, bytes.data(), bytes.size());
+        const int cause = errno;
+        if (written < 0 && cause == EPIPE) {
+            std::signal(SIGPIPE, SIG_DFL);
+            std::raise(SIGPIPE);
+        }
+        if (written < 0) {
+            fail(error_kind::system, "cannot write {}: {}", name, std::strerror(cause));
+        }
+        bytes.remove_prefix(static_cast<std::size_t>(written));
     }
+}
+
+void write_output(std::string_view bytes) {
+    write_all(STDOUT_FILENO, bytes, "to standard output");
 }
 
 void report(std::string_view message) {

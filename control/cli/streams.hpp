@@ -11,7 +11,8 @@ void prepare_standard_streams();
 // "-" is standard input.
 std::string read_body(const std::string& path);
 
-// Has reached standard output by the time it returns.
+// Neither buffers. Both end the program by SIGPIPE, without a word, if the reader has gone.
+void write_all(int file, std::string_view bytes, std::string_view name);
 void write_output(std::string_view bytes);
 
 // One line on standard error, after the program's name.

@@ -47,6 +47,8 @@ void add_sessions(const relay_state& state, const config& settings, family_list&
     list.begin("sessions_by_priority", "Live sessions of each class.")
         .add_each(state.sessions_by_priority, "priority", priority_names);
     list.begin("draining", "Whether new sessions are refused.").add(state.is_draining);
+    list.begin("state_lost", "Whether stored state has gone missing since mcrelayd started.")
+        .add(!state.losses.empty());
     list.begin("max_sessions", "The configured capacity.").add(settings.dataplane.max_sessions);
     list.begin("allocations", "GRE keys and ports that are held or resting.").add(state.claims);
     list.begin("sessions_ended_total", "Sessions that ended.")

@@ -205,7 +205,11 @@ awaitable<commands::reply> commands::remove(const request& asked) {
             co_return session_reply(view, ref);
         }
         const auto views = co_await core_.remove(ref);
-        co_return session_reply(views.back(), ref);
+        auto answer = session_reply(views.back(), ref);
+        if (views.back().usage_pending) {
+            answer.add("warning", "the dataplane is away, so the usage may be too low; the record follows");
+        }
+        co_return answer;
     } catch (const error& failure) {
         if (failure.kind() != error_kind::not_found) {
             throw;

@@ -4,7 +4,9 @@
 #include <functional>
 #include <map>
 #include <memory>
+#include <optional>
 #include <string>
+#include <vector>
 
 #include <boost/asio/io_context.hpp>
 #include <boost/asio/steady_timer.hpp>
@@ -25,6 +27,8 @@ class session_keeper;
 // states every session's rules again, and the dataplane's events go into the book.
 class dataplane_link {
 public:
+    using refusal_handler = std::function<void(const std::string& cause)>;
+
     dataplane_link(boost::asio::io_context& loop, const config& settings, session_book& book,
                    session_keeper& keeper);
 
@@ -36,7 +40,10 @@ public:
 
     // Each throws what the dataplane refuses, and error_kind::unavailable without it.
     awaitable<link::Reply> query(link::Request request);
-    awaitable<session_report> put(session_rules rules, bool create);
+    awaitable<session_report> put(const session& next, bool create);
+    // In place of a put while the dataplane is away. It will get the session as it is now and then as it has
+    // become, so that it can report the usage of the members that left.
+    void defer(const session& before);
     // The book has the session's end by the time this returns.
     awaitable<void> remove(session_id id);
     // Leaves out the sessions that the dataplane does not have.
@@ -53,7 +60,9 @@ public:
     // Does nothing without a dataplane, which will be told as it connects.
     awaitable<void> send_role();
     // For the other node's sessions. Neither waits for its reply.
-    void restate(const session& current, std::function<void(const std::string& cause)> on_refusal);
+    void restate(const session& current, refusal_handler on_refusal) {
+        restate(current, book_.rules_for(current), std::move(on_refusal));
+    }
     void forget(session_id id);
 
 private:
@@ -66,10 +75,16 @@ private:
 
     awaitable<void> keep_connected();
     awaitable<void> connect();
+    awaitable<void> take_stock(const link::Reply& greeting);
     awaitable<void> restate_sessions();
+    awaitable<void> catch_up();
+    void restate(const session& current, const session_rules& rules, refusal_handler on_refusal);
+    void give_up_on(session_id id, const std::string& cause);
+    void require_channel() const;
     awaitable<link::Reply> ask(link::Request request);
     void send(link::Request request, reply_handler on_reply);
     void receive(std::string_view bytes);
+    void note(const link::Event& event);
     void disconnected(const std::string& cause);
     void set_problem(std::string problem);
 
@@ -81,8 +96,10 @@ private:
     std::string problem_ = "mcrelayd is starting";
     std::string network_problem_;
     std::map<std::uint64_t, pending_request> pending_;
-    // While sessions are stated again: those that the dataplane refused, and what sends the next ones.
-    std::vector<session_id> refused_;
+    // From the greeting until the book has every session that they can be about.
+    std::optional<std::vector<link::Event>> held_events_;
+    std::map<session_id, session_rules> deferred_;
+    // While sessions are stated again, what sends the next ones.
     std::function<void(bool)> on_room_;
     std::function<awaitable<void>(bool)> settle_role_;
     std::uint64_t last_request_ = 0;

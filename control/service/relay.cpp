@@ -64,9 +64,38 @@ awaitable<std::string> relay::fingerprint_if(bool is_needed) {
 awaitable<void> relay::end(session_id id) {
     book_.require_active();
     if (const session* current = book_.find(id); current != nullptr && current->is_answered()) {
-        co_await dataplane_.remove(id);
+        try {
+            co_await dataplane_.remove(id);
+        } catch (const error&) {
+            if (dataplane_.problem().empty()) {
+                throw;
+            }
+            // The SIP side will not send its BYE again.
+            book_.close(id, end_reason::deleted);
+            co_return;
+        }
     }
     book_.end(id, end_reason::deleted);
+}
+
+// Like a delete, the end of a fork, a member or an offer is told only once.
+awaitable<session_view> relay::carry_out_removal(draft& change) {
+    book_.require_active();
+    book_.secure(change);
+    const session_id id = change.next.id;
+    std::optional<session_report> report;
+    try {
+        if (change.next.is_answered()) {
+            report = co_await dataplane_.put(change.next, /*create=*/false);
+        }
+    } catch (const error&) {
+        if (dataplane_.problem().empty() || book_.find(id) == nullptr) {
+            throw;
+        }
+        dataplane_.defer(*book_.find(id));
+    }
+    const auto known = book_.find(id) == nullptr ? session_usage{} : book_.usage_of(id);
+    co_return co_await commit(change, std::move(report).value_or(session_report{.usage = known}));
 }
 
 // The draft has the victim's place at once, so that no other request can take it meanwhile.
@@ -104,10 +133,13 @@ awaitable<session_view> relay::carry_out(draft& change) {
     session_report report;
     if (change.next.is_answered()) {
         const session* before = book_.find(change.next.id);
-        auto rules = book_.rules_for(change.next);
         const bool create = change.is_new || (before != nullptr && !before->is_answered());
-        report = co_await dataplane_.put(std::move(rules), create);
+        report = co_await dataplane_.put(change.next, create);
     }
+    co_return co_await commit(change, std::move(report));
+}
+
+awaitable<session_view> relay::commit(draft& change, session_report report) {
     const bool is_new = change.is_new;
     const session& now = book_.commit(std::move(change));
     book_.note_usage(now.id, report.usage);
@@ -190,7 +222,7 @@ awaitable<session_view> relay::roll_back(session_ref ref) {
     if (!book_.matching(ref).empty()) {
         const session& current = book_.only(ref);
         if (auto rest = rest_of(current, ref, outlives_rollback)) {
-            co_return co_await carry_out(*rest);
+            co_return co_await carry_out_removal(*rest);
         }
         book_.require_active();
         book_.end(current.id, end_reason::refused);
@@ -235,7 +267,7 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
     for (const auto id : ids) {
         const session* current = book_.find(id);
         if (auto rest = current == nullptr ? std::nullopt : rest_of(*current, ref, outlives_delete)) {
-            views.push_back(co_await carry_out(*rest));
+            views.push_back(co_await carry_out_removal(*rest));
             continue;
         }
         co_await end(id);
@@ -247,6 +279,10 @@ awaitable<std::vector<session_view>> relay::remove(session_ref ref) {
         if (ids.empty() || std::ranges::count(ended, record.id) > 0) {
             views.push_back(std::move(record));
         }
+    }
+    // The dataplane may yet bring the session back.
+    if (views.empty() && keeper_.awaits_recovery()) {
+        dataplane_.require_ready();
     }
     if (views.empty()) {
         fail_unknown(ref);

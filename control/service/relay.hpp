@@ -41,6 +41,10 @@ public:
     awaitable<diagnosis> diagnose(session_ref ref);
     awaitable<session_page> list(session_filter filter, session_id after, std::size_t most);
     awaitable<usage_page> read_usage(usage_query query) { return keeper_.read_usage(query); }
+    // A token of 0 begins a backup.
+    awaitable<store::backup_part> read_backup(std::uint64_t token);
+    // The sessions that would end if both daemons restarted with these addresses and ports.
+    awaitable<restart_preview> preview_restart(address_plan next);
     awaitable<relay_state> state();
     // Refuses new sessions, or takes them again.
     awaitable<relay_state> drain(bool drains);
@@ -75,6 +79,9 @@ private:
     awaitable<void> preempt_for(draft& change);
     awaitable<void> end(session_id id);
     awaitable<session_view> carry_out(draft& change);
+    awaitable<session_view> carry_out_removal(draft& change);
+    awaitable<session_view> commit(draft& change, session_report report);
+    awaitable<void> store_usage();
     awaitable<std::vector<session_view>> views_of(std::vector<session_id> ids);
 
     config& settings_;

@@ -64,7 +64,7 @@ awaitable<session_view> relay::remove_member(session_ref ref, std::string name) 
     if (!control::remove_member(change.next, name)) {
         fail(error_kind::not_found, "call {} has no member {}", quote(ref.call_id), quote(name));
     }
-    co_return co_await carry_out(change);
+    co_return co_await carry_out_removal(change);
 }
 
 const session& relay::pre_established(const session_ref& ref) const {
@@ -116,7 +116,7 @@ awaitable<session_view> relay::detach(session_ref ref) {
             communication != nullptr && communication->id == id) {
             auto change = book_.draft_of(*communication);
             detach_leg(change.next, leg);
-            co_return co_await carry_out(change);
+            co_return co_await carry_out_removal(change);
         }
     }
     fail(error_kind::wrong_state, "the leg of call {} is not attached", quote(ref.call_id));

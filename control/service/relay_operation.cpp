@@ -1,3 +1,4 @@
+#include "common/drain_mark.hpp"
 #include "common/error.hpp"
 #include "common/link/codec.hpp"
 #include "common/log.hpp"
@@ -7,6 +8,11 @@
 
 // The relay's requests that change no session: looking at them, and running the node.
 namespace mcrelay::control {
+namespace {
+
+constexpr std::size_t sessions_in_a_reading = 500;
+
+}  // namespace
 
 awaitable<std::vector<session_view>> relay::views_of(std::vector<session_id> ids) {
     const auto reports = co_await dataplane_.read(ids);
@@ -77,6 +83,41 @@ awaitable<session_page> relay::list(session_filter filter, session_id after, std
     co_return page;
 }
 
+// The store has a session's usage only as of its last change, and a backup has no ledger beside it.
+awaitable<void> relay::store_usage() {
+    for (auto page = book_.search({}, 0, sessions_in_a_reading); dataplane_.problem().empty();
+         page = book_.search({}, *page.last, sessions_in_a_reading)) {
+        for (const auto reports = co_await dataplane_.read(page.ids); const auto& report : reports) {
+            if (book_.find(report.id) != nullptr) {
+                book_.note_usage(report.id, report.usage);
+                keeper_.note_change(report.id);
+            }
+        }
+        co_await keeper_.flush();
+        if (!page.last) {
+            break;
+        }
+    }
+}
+
+awaitable<store::backup_part> relay::read_backup(std::uint64_t token) {
+    if (token == 0) {
+        co_await store_usage();
+    }
+    co_return co_await keeper_.read_backup(token);
+}
+
+awaitable<restart_preview> relay::preview_restart(address_plan next) {
+    restart_preview preview{.sessions = book_.size()};
+    if (const auto running = address_plan::of(settings_); running != next) {
+        const address_change change(running, std::move(next));
+        for (const auto id : book_.ids_after(0, book_.size())) {
+            preview.ending_sessions += change.keeps(*book_.find(id)) ? 0 : 1;
+        }
+    }
+    co_return preview;
+}
+
 // It reads the file itself, since only it knows what it was started with.
 awaitable<std::optional<config_changes>> relay::reload_dataplane() {
     link::Request request;
@@ -98,6 +139,7 @@ awaitable<reload_report> relay::reload() {
         const auto wanted = read_again(settings_);
         reload_report report;
         report.dataplane = co_await reload_dataplane();
+        report.restart = co_await preview_restart(address_plan::of(wanted));
         report.control = take_changes(settings_, wanted, daemon_role::control);
         book_.follow_settings();
         keeper_.follow_settings();
@@ -115,6 +157,7 @@ awaitable<reload_report> relay::reload() {
 }
 
 awaitable<relay_state> relay::drain(bool drains) {
+    mark_draining(settings_.run_dir, drains);
     book_.set_draining(drains);
     co_return co_await state();
 }
@@ -150,6 +193,7 @@ awaitable<relay_state> relay::state() {
     now.has_refused_reload = has_refused_reload_;
     now.network_problem = dataplane_.network_problem();
     now.store_problem = keeper_.problem();
+    now.losses = keeper_.losses();
     now.events = book_.events().totals();
     now.uptime = duration_cast<milliseconds>(book_.now() - started_);
     co_return now;

@@ -8,7 +8,9 @@
 #include "common/config_changes.hpp"
 #include "common/config_warnings.hpp"
 #include "common/link.pb.h"
+#include "control/session/address_plan.hpp"
 #include "control/session/session_book.hpp"
+#include "control/store/database.hpp"
 
 namespace mcrelay::control {
 
@@ -31,16 +33,25 @@ struct usage_query {
     std::chrono::sys_time<milliseconds> since = std::chrono::sys_time<milliseconds>::min();
     std::chrono::sys_time<milliseconds> until = std::chrono::sys_time<milliseconds>::max();
     std::size_t most = 0;
+    bool is_first_page = true;
 };
 
 struct usage_page {
     std::vector<logged_event> endings;
     // Where the next page starts after, if there is one.
     std::optional<std::uint64_t> last;
+    // Why records that were asked for may be missing.
+    std::vector<std::string> notices;
+};
+
+struct restart_preview {
+    std::size_t sessions = 0;
+    std::size_t ending_sessions = 0;
 };
 
 struct reload_report {
     config_changes control;
+    restart_preview restart;
     // Empty if it could not be asked.
     std::optional<config_changes> dataplane;
     std::vector<config_warning> warnings;
@@ -89,6 +100,8 @@ struct relay_state {
     std::string network_problem;
     // Why changes are refused, though traffic goes on.
     std::string store_problem;
+    // What has gone missing since mcrelayd started.
+    std::vector<std::string> losses;
     link::State dataplane;
     session_counts sessions{};
     std::size_t session_total = 0;

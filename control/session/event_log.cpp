@@ -65,12 +65,11 @@ void event_log::go_on_after(std::uint64_t sequence) {
         endings_by_id_.clear();
         events_.clear();
     }
-    last_sequence_ = published_ = sequence;
+    jump_to(sequence);
 }
 
 void event_log::restore(logged_event stored) {
-    go_on_after(stored.sequence - 1);
-    push(std::move(stored));
+    published_ = push(std::move(stored)).sequence;
 }
 
 void event_log::append(logged_event next) {
@@ -95,8 +94,19 @@ void event_log::publish_until(std::uint64_t sequence) {
     }
 }
 
+std::deque<logged_event>::const_iterator event_log::first_after(std::uint64_t sequence) const {
+    return std::ranges::upper_bound(events_, sequence, {}, &logged_event::sequence);
+}
+
+bool event_log::can_resume_after(std::uint64_t sequence) const {
+    const auto next = first_after(sequence);
+    return sequence == (next == events_.end() ? last_sequence_ : next->sequence - 1) ||
+           (next != events_.begin() && std::prev(next)->sequence == sequence);
+}
+
 const logged_event* event_log::next_after(std::uint64_t sequence) const {
-    return sequence >= published_ ? nullptr : &events_[events_.size() - (last_sequence_ - sequence)];
+    const auto next = first_after(sequence);
+    return next == events_.end() || next->sequence > published_ ? nullptr : &*next;
 }
 
 const logged_event* event_log::ending_of(session_id id) const {

@@ -59,16 +59,20 @@ public:
     // crash could give its sequence number to another.
     void hold_until_published(std::function<void(const logged_event&)> keep) { keep_ = std::move(keep); }
     void publish_until(std::uint64_t sequence);
-    // For stored events, oldest first. Those before a gap are dropped.
+    // For stored events, oldest first. Each has the number after the last.
     void restore(logged_event stored);
+    // The next event gets the number after this one. Unless that is so already, the first drops all that are
+    // kept, since some are missing in between. The second is for numbers that nothing has.
     void go_on_after(std::uint64_t sequence);
+    void jump_to(std::uint64_t sequence) { last_sequence_ = published_ = sequence; }
 
     [[nodiscard]] std::uint64_t last_sequence() const { return published_; }
-    [[nodiscard]] std::uint64_t sequence_before_oldest() const { return last_sequence_ - events_.size(); }
-    // Whether every event after this one is still kept.
-    [[nodiscard]] bool can_resume_after(std::uint64_t sequence) const {
-        return sequence <= last_sequence_ && last_sequence_ - sequence <= events_.size();
+    [[nodiscard]] std::uint64_t sequence_before_oldest() const {
+        return events_.empty() ? last_sequence_ : events_.front().sequence - 1;
     }
+    [[nodiscard]] const std::deque<logged_event>& kept() const { return events_; }
+    // Whether this number is one of the log's, and every event after it is still kept.
+    [[nodiscard]] bool can_resume_after(std::uint64_t sequence) const;
     // Null if there is none yet. Only where can_resume_after holds.
     [[nodiscard]] const logged_event* next_after(std::uint64_t sequence) const;
 
@@ -79,6 +83,7 @@ public:
 
 private:
     const logged_event& push(logged_event next);
+    [[nodiscard]] std::deque<logged_event>::const_iterator first_after(std::uint64_t sequence) const;
 
     std::uint64_t last_sequence_;
     std::uint64_t published_;

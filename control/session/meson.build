@@ -1,8 +1,10 @@
 session_library = static_library(
   'session',
+  'address_plan.cpp',
   'answer.cpp',
   'branches.cpp',
   'claims.cpp',
+  'closing_sessions.cpp',
   'dialogs.cpp',
   'event_log.cpp',
   'join_line.cpp',

@@ -56,6 +56,8 @@ void add_rules(const session& current, const dialog& fork, const message_stream&
     }
 }
 
+}  // namespace
+
 message_rules message_rules_of(const session& current) {
     message_rules rules;
     for (const auto& fork : current.dialogs) {
@@ -79,8 +81,6 @@ message_rules message_rules_of(const session& current) {
     }
     return rules;
 }
-
-}  // namespace
 
 const dialog* session::find_dialog(const std::string& tag) const {
     const auto found = std::ranges::find(dialogs, tag, &dialog::callee_tag);

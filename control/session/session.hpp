@@ -163,6 +163,8 @@ struct session {
     boxed<party_users> users;
     // Only once an offer has named its Via branch.
     boxed<forking> forks;
+    // Set once it has ended, while its usage record waits for the dataplane.
+    std::optional<end_reason> ending;
 
     [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;
@@ -194,6 +196,7 @@ void for_each_offer(Session& current, Visit visit) {
 // Where two forks need the same key or port, the later answer has it.
 session_rules rules_of(const session& current, const local_addresses& locals,
                        const timeouts_config& timeouts);
+message_rules message_rules_of(const session& current);
 // The pre-established sessions that are its members.
 std::vector<session_id> legs_attached_to(const session& current);
 std::vector<claim> claims_of(const session& current, const local_addresses& locals);

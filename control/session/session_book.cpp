@@ -112,15 +112,23 @@ std::vector<session_id> session_book::ids_after(session_id id, std::size_t most)
 
 std::vector<session_view> session_book::recently_ended(const session_ref& ref) const {
     std::vector<session_view> records;
-    for (const auto* event : events_.endings_of(ref.call_id)) {
-        const auto& names = event->subject.names;
+    const auto add = [&](const session_view& usage_record) {
+        const auto& names = usage_record.names;
         if ((ref.pass.empty() || ref.pass == names.pass) &&
             has_tags(ref, names.from_tag, [&](const std::string& tag) { return tag == names.to_tag; })) {
             std::erase_if(records, [&](const session_view& older) {
                 return older.names.from_tag == names.from_tag && older.names.pass == names.pass;
             });
-            records.push_back(event->subject);
+            records.push_back(usage_record);
         }
+    };
+    for (const auto* event : events_.endings_of(ref.call_id)) {
+        add(event->subject);
+    }
+    for (const auto* ended : closing_.of_call(ref.call_id)) {
+        auto early = usage_record_of(ended->last, ended->usage, ended->last.ending.value());
+        early.usage_pending = true;
+        add(early);
     }
     return records;
 }
@@ -247,8 +255,13 @@ void session_book::note_usage(session_id id, const session_usage& usage) {
 }
 
 void session_book::note(const session_event& event) {
+    if (event.type == event_type::ended && find(event.id) == nullptr) {
+        note_stray_end(event);
+        return;
+    }
     // The dataplane took an answer whose reply was lost, and has now been told to forget it.
     if (const auto* current = find(event.id); current != nullptr && !current->is_answered()) {
+        end_if_answer_was_lost(event);
         return;
     }
     // A standby let go of it.
@@ -260,7 +273,8 @@ void session_book::note(const session_event& event) {
         end(event.id, event.reason, event.members);
         return;
     }
-    const auto* current = find(event.id);
+    const auto* closed = closing_.find(event.id);
+    const auto* current = closed != nullptr ? &closed->last : find(event.id);
     const auto* ending = current == nullptr ? events_.ending_of(event.id) : nullptr;
     if (current == nullptr && ending == nullptr) {
         return;
@@ -301,15 +315,15 @@ void session_book::end(session_id id, end_reason reason, std::vector<member_repo
         const auto gone = take_out(id);
         log_end(gone.current, gone.usage, preempted_.erase(id) > 0 ? end_reason::preempted : reason,
                 std::move(members));
+    } else if (closing_.find(id) != nullptr) {
+        auto gone = closing_.take(id);
+        log_end(gone.last, gone.usage, gone.last.ending.value(), std::move(gone.members));
     }
 }
 
 void session_book::log_end(const session& current, const session_usage& usage, end_reason reason,
                            std::vector<member_report> members) {
-    auto usage_record = summary_of(current, usage);
-    usage_record.state = session_state::ended;
-    usage_record.reason = reason;
-    usage_record.offer_pending = false;
+    auto usage_record = usage_record_of(current, usage, reason);
     usage_record.members = std::move(members);
     tell_of_change(current.id);
     log({.subject = std::move(usage_record)}, &current);
@@ -318,17 +332,15 @@ void session_book::log_end(const session& current, const session_usage& usage, e
 void session_book::run_timers(const std::function<bool(const std::string& call_id)>& is_busy) {
     const auto time = now();
     claims_.wake_rested(time);
-    for (; !offer_timers_.empty() && offer_timers_.top().first <= time; offer_timers_.pop()) {
+    while (!offer_timers_.empty() && offer_timers_.top().first <= time) {
         const auto* current = find(offer_timers_.top().second);
+        offer_timers_.pop();
         if (current == nullptr || !current->has_pending_offer()) {
             continue;
         }
-        if (is_standby_) {
-            offer_timers_.emplace(time + std::chrono::seconds(1), current->id);
+        if (is_standby_ || is_busy(current->call_id)) {
+            offer_timers_.emplace(time + milliseconds(is_standby_ ? 1000 : 1), current->id);
             continue;
-        }
-        if (is_busy(current->call_id)) {
-            return;
         }
         auto change = draft_of(*current);
         expire_offers(change.next, time);

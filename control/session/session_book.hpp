@@ -10,6 +10,7 @@
 #include <unordered_map>
 #include <vector>
 
+#include "control/session/closing_sessions.hpp"
 #include "control/session/event_log.hpp"
 #include "control/session/negotiation.hpp"
 #include "control/session/session_view.hpp"
@@ -55,6 +56,10 @@ public:
     // For a stored session. The second ends one that cannot go on, with a usage record.
     void restore(session stored, const session_usage& usage);
     void write_off(const session& stored, const session_usage& usage, end_reason reason);
+    // The store accounts for the sessions up to this one. An end that the dataplane reports of a later one,
+    // which the book does not have, gets a usage record without names.
+    void note_known(session_id id) { last_known_ = std::max(last_known_, id); }
+    void note_store_is_behind() { is_store_behind_ = true; }
     // It hears of each session that is committed or ends.
     void on_change(std::function<void(session_id)> listener) { listeners_.push_back(std::move(listener)); }
 
@@ -87,6 +92,11 @@ public:
         log({.type = change, .device = device}, nullptr);
     }
     void end(session_id id, end_reason reason, std::vector<member_report> members = {});
+    // These end a session without the dataplane. Its usage record waits for the dataplane's last event
+    // about it, or else for `end`.
+    void close(session_id id, end_reason reason);
+    void close(session ended, const session_usage& usage, end_reason reason);
+    [[nodiscard]] const closing_sessions& closing() const { return closing_; }
     // Leaves for later the calls that are being changed.
     void run_timers(const std::function<bool(const std::string& call_id)>& is_busy);
 
@@ -109,6 +119,7 @@ public:
     }
     [[nodiscard]] const session_usage& usage_of(session_id id) const { return records_.at(id).usage; }
     [[nodiscard]] std::size_t size() const { return records_.size(); }
+    [[nodiscard]] bool has_answered_sessions() const;
     [[nodiscard]] session_id newest_id() const { return records_.empty() ? 0 : records_.rbegin()->first; }
     [[nodiscard]] std::size_t claim_count() const { return claims_.size(); }
     [[nodiscard]] const session_counts& counts() const { return counts_; }
@@ -134,6 +145,8 @@ private:
     void tell_of_change(session_id id) const;
     void log_end(const session& current, const session_usage& usage, end_reason reason,
                  std::vector<member_report> members);
+    void note_stray_end(const session_event& event);
+    void end_if_answer_was_lost(const session_event& event);
     [[nodiscard]] std::size_t places_taken() const {
         return records_.size() + static_cast<std::size_t>(places_.use_count()) - 1;
     }
@@ -149,7 +162,12 @@ private:
     local_addresses locals_;
     claim_registry claims_;
     session_id last_id_;
+    // The ids that this process gives are higher.
+    session_id first_id_ = last_id_;
+    session_id last_known_ = 0;
+    bool is_store_behind_ = false;
     event_log events_;
+    closing_sessions closing_;
     // Ids rise with time, which orders the pages of a list.
     std::map<session_id, record> records_;
     // By a hash of the Call-ID, so that it is stored once.

@@ -77,6 +77,14 @@ session_view summary_of(const session& current, const session_usage& usage) {
     };
 }
 
+session_view usage_record_of(const session& current, const session_usage& usage, end_reason reason) {
+    auto usage_record = summary_of(current, usage);
+    usage_record.state = session_state::ended;
+    usage_record.reason = reason;
+    usage_record.offer_pending = false;
+    return usage_record;
+}
+
 session_view view_of(const session& current, const session_report& report) {
     auto view = summary_of(current, report.usage);
     view.members = report.members;

@@ -28,9 +28,9 @@ inline constexpr std::array<std::string_view, 7> session_kind_names{
     "none", "tunnel", "msrp_splice", "mixed", "msrp_relay", "group", "pre_established"};
 inline constexpr std::array<std::string_view, 4> limit_kind_names{"volume", "volume_from_caller",
                                                                   "volume_from_callee", "time"};
-inline constexpr std::array<std::string_view, 9> end_reason_names{
+inline constexpr std::array<std::string_view, 10> end_reason_names{
     "deleted", "volume_limit",   "time_limit", "idle",    "unanswered",
-    "refused", "dataplane_lost", "preempted",  "failover"};
+    "refused", "dataplane_lost", "preempted",  "failover", "state_lost"};
 inline constexpr std::array<std::string_view, 3> member_drop_names{"slow", "unreachable", "leg_ended"};
 
 struct media_view {
@@ -56,6 +56,8 @@ struct session_view {
     std::optional<end_reason> reason;
     bool offer_pending = false;
     per_side<std::string> users;
+    // It has ended, and only the dataplane, which is away, knows all that it carried.
+    bool usage_pending = false;
 };
 
 session_state state_of(const session& current, limit_set reached);
@@ -63,6 +65,7 @@ session_kind kind_of(const session& current);
 bool has_splice(const session& current);
 
 session_view summary_of(const session& current, const session_usage& usage);
+session_view usage_record_of(const session& current, const session_usage& usage, end_reason reason);
 session_view view_of(const session& current, const session_report& report);
 
 }  // namespace mcrelay::control

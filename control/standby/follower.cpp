@@ -5,6 +5,7 @@
 #include "common/error.hpp"
 #include "common/log.hpp"
 #include "common/text.hpp"
+#include "control/session/address_plan.hpp"
 #include "control/store/records.hpp"
 
 namespace mcrelay::control::standby {
@@ -21,7 +22,7 @@ awaitable<bool> follower::read() {
     }
     if (found.head < role.position && found.writer != role.node) {
         problem_ = "it has less than this node, which waits for an active node to write again";
-    } else if (found.writer != 0 && !parts_.keeper.layout().starts_with(found.layout)) {
+    } else if (found.writer != 0 && !take_layout(found.layout)) {
         problem_ = fmt::format("the other node has {}; both need the same addresses and media.port_range",
                                quote(found.layout));
     }
@@ -58,6 +59,28 @@ awaitable<bool> follower::read() {
         problem_ = fmt::format("{} of its sessions cannot be taken: {}", postponed_.size(), last_refusal_);
     }
     co_return true;
+}
+
+// A node with more addresses can follow, so that a pair can get a new one without an outage.
+bool follower::take_layout(const std::string& theirs) {
+    renumbering_.reset();
+    if (theirs == parts_.keeper.layout()) {
+        return true;
+    }
+    const auto their_plan = address_plan::from_text(theirs);
+    renumbering_.emplace(their_plan, own_plan_);
+    return own_plan_.covers(their_plan);
+}
+
+// A record that cannot be read stays as it is, and `take` says so.
+void follower::renumber(store::session_row& row) const {
+    try {
+        auto [theirs, usage] = store::decode_session(row.record);
+        renumbering_->apply(theirs);
+        row.record = store::encode(theirs, usage);
+    } catch (const error& refusal) {
+        log::debug("Redis: session {:x}: {}", row.id, refusal.what());
+    }
 }
 
 // The tables change while they are read. The log from the position before that puts it right.
@@ -97,6 +120,9 @@ awaitable<void> follower::apply(shared_changes changes) {
     // Ends come first, since they free keys and ports.
     std::ranges::partition(changes.sessions, [](const auto& row) { return row.record.empty(); });
     for (auto& row : changes.sessions) {
+        if (renumbering_ && !row.record.empty()) {
+            renumber(row);
+        }
         take(std::move(row));
     }
     // Even without pages, its reply says that the dataplane has kept up.

@@ -6,6 +6,7 @@
 #include <set>
 #include <unordered_set>
 
+#include "control/session/address_plan.hpp"
 #include "control/standby/node_parts.hpp"
 
 namespace mcrelay::control::standby {
@@ -15,7 +16,8 @@ class follower {
 public:
     using busy_test = std::function<bool(const std::string& call_id)>;
 
-    follower(const node_parts& parts, busy_test is_busy) : parts_(parts), is_busy_(std::move(is_busy)) {}
+    follower(const node_parts& parts, address_plan own_plan, busy_test is_busy)
+        : parts_(parts), own_plan_(std::move(own_plan)), is_busy_(std::move(is_busy)) {}
 
     // Takes a bounded share. True once Redis has nothing more that this node can use.
     awaitable<bool> read();
@@ -38,6 +40,8 @@ public:
     [[nodiscard]] instant heard_at() const { return heard_at_; }
 
 private:
+    bool take_layout(const std::string& theirs);
+    void renumber(store::session_row& row) const;
     awaitable<void> read_tables(const shared_state& found);
     awaitable<void> read_table(shared_store::table wanted);
     awaitable<void> apply(shared_changes changes);
@@ -51,6 +55,9 @@ private:
     [[nodiscard]] bool is_own(session_id id) const;
 
     node_parts parts_;
+    address_plan own_plan_;
+    // While the other node has other addresses.
+    std::optional<address_change> renumbering_;
     busy_test is_busy_;
     // They differ until the tables have been read to the end.
     unsigned starts_ = 1;

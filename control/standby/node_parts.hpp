@@ -14,10 +14,4 @@ struct node_parts {
     shared_store& redis;
 };
 
-// Terms and serials start from this, so that they rise across restarts of the nodes and of Redis.
-inline std::uint64_t unix_microseconds() {
-    const auto time = std::chrono::system_clock::now().time_since_epoch();
-    return static_cast<std::uint64_t>(duration_cast<std::chrono::microseconds>(time).count());
-}
-
 }  // namespace mcrelay::control::standby

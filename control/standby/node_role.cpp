@@ -27,7 +27,7 @@ node_role::node_role(boost::asio::io_context& loop, const config& settings, sess
       redis_(loop, settings.redis.value()),
       parts_{book, keeper, dataplane, redis_},
       mirror_(parts_),
-      follower_(parts_, std::move(is_busy)),
+      follower_(parts_, address_plan::of(settings), std::move(is_busy)),
       pause_(loop),
       needs_proof_to_resume_(settings.starts_as_standby) {
     if (role_.node == 0) {

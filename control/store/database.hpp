@@ -1,5 +1,7 @@
 #pragma once
 
+#include <array>
+#include <chrono>
 #include <cstdint>
 #include <functional>
 #include <memory>
@@ -8,7 +10,13 @@
 #include <string_view>
 #include <vector>
 
+#include "common/file_stamp.hpp"
+#include "control/store/gaps.hpp"
+
 namespace mcrelay::control::store {
+
+class backup;
+class connection;
 
 struct session_row {
     std::uint64_t id = 0;
@@ -60,6 +68,10 @@ struct bookmark {
     std::uint64_t dataplane_event = 0;
     std::uint64_t last_sequence = 0;
     pair_mark role;
+    // The number that the events last jumped to. It tells this store from another.
+    std::uint64_t origin = 0;
+    // Of the last change. It only ever rises.
+    std::uint64_t written_unix_us = 0;
 
     bool operator==(const bookmark&) const = default;
 };
@@ -67,26 +79,29 @@ struct bookmark {
 struct batch {
     std::vector<session_row> sessions;
     std::vector<event_row> events;
+    std::vector<gap> gaps;
     bookmark mark;
 };
 
-struct usage_range {
-    std::uint64_t after_sequence = 0;
-    // Both are included.
-    std::int64_t first_unix_time = 0;
-    std::int64_t last_unix_time = 0;
+struct backup_part {
+    std::string bytes;
+    // For the next part. 0 after the last.
+    std::uint64_t token = 0;
 };
 
 // The SQLite file in state_dir. One thread at a time may use it. Every error names the file.
 class database {
 public:
-    static constexpr int schema_version = 2;
+    static constexpr int schema_version = 3;
+    static std::string path_in(const std::string& folder) { return folder + "/mcrelay.db"; }
 
     // Refuses a file that is damaged, newer, of another program or in use, and never replaces one.
-    explicit database(const std::string& state_dir);
+    explicit database(std::string state_dir);
     ~database();
 
     [[nodiscard]] std::optional<bookmark> read_bookmark();
+    // In the order of their numbers.
+    [[nodiscard]] std::vector<gap> read_gaps();
     void read_sessions(const std::function<void(std::string_view record)>& take);
     void read_events_after(std::uint64_t sequence, const std::function<void(std::string_view record)>& take);
 
@@ -99,17 +114,44 @@ public:
     void write(const batch& changes);
     // Syncs what has been written, if anything has, so that it survives a power cut too.
     void make_durable();
-    // Whether the last attempt to write succeeded. It is kept as a file that is removed, which needs no
-    // space.
-    [[nodiscard]] bool was_in_step() const;
-    void note_in_step(bool is_in_step);
-    // Removes a share of the events up to that one, and of the usage records older than that time.
-    void prune(std::uint64_t sequence, std::int64_t unix_time);
+    // Removes a share of the events before the last so many, and of the usage records older than that time.
+    void prune(std::uint64_t events_kept, std::int64_t unix_time);
+
+    // A token of 0 begins a backup, and gives up any other.
+    backup_part read_backup(std::uint64_t token);
+
+    // Whether the file is no longer the one that was written, or no longer as it was written.
+    [[nodiscard]] bool is_disturbed();
+    // Puts a new file in its place, with the events and usage records that can still be read, and with no
+    // session. A file that is there gets another name. Returns whether those records are surely all.
+    bool renew();
 
 private:
-    struct state;
+    // The file and its log.
+    using file_stamps = std::array<file_stamp, 2>;
+    // In the order of their harm.
+    enum class disturbance : std::uint8_t { none, moved, overwritten };
 
-    std::unique_ptr<state> state_;
+    void open();
+    void migrate();
+    void look_at_files(bool has_written);
+    void read_records(const char* text, const std::function<void(std::string_view)>& take, auto... values);
+    void transact(const std::function<void()>& statements);
+    void write_gap(const gap& missing);
+    bool salvage_into(const std::string& path);
+    connection& file();
+
+    std::string state_dir_;
+    std::string path_;
+    // Null only after a renewal that failed.
+    std::unique_ptr<connection> file_;
+    std::optional<bookmark> written_mark_;
+    std::int64_t changes_synced_ = 0;
+    file_stamps stamps_{};
+    disturbance disturbance_ = disturbance::none;
+    std::unique_ptr<backup> backup_;
+    std::uint64_t backup_token_ = 0;
+    std::chrono::steady_clock::time_point backup_expiry_;
 };
 
 }  // namespace mcrelay::control::store

@@ -14,7 +14,7 @@ constexpr Enum last_of(Enum /*any*/, const reader* /*finds_this_function*/) {
         side::callee, transport::tcp, entrance::callee_leg, ip_family::v6, latching::signalling_address,
         port_policy::assign, priority_class::emergency, body::media_kind::other, body::tcp_setup::holdconn,
         hosting_kind::pre_established, member_state::left, member_drop::leg_ended, session_state::ended,
-        session_kind::pre_established, end_reason::failover, event_type::link_up, limit_kind::time,
+        session_kind::pre_established, end_reason::state_lost, event_type::link_up, limit_kind::time,
         communication_state::terminated));
 }
 
@@ -161,7 +161,7 @@ void fields(auto& archive, hosting& it) {
 void fields(auto& archive, session& it) {
     numbered(archive, it.id, it.call_id, it.caller_tag, it.pass, it.created_at, it.limits, it.open_offer,
              it.dialogs, it.hosted, it.offer_count, it.flow_count, it.parties, it.gate_closed, it.ports,
-             it.priority, it.stated_limits, it.users, it.forks);
+             it.priority, it.stated_limits, it.users, it.forks, it.ending);
 }
 
 void fields(auto& archive, session_view& it) {

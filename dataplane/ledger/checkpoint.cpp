@@ -100,6 +100,7 @@ void checkpoint::load() {
     for (const auto& page : content.pages()) {
         fill_from_usage_page(source_, page);
     }
+    was_found_ = true;
 }
 
 bool checkpoint::poll(instant now) {
@@ -138,10 +139,10 @@ bool checkpoint::read_pages(std::size_t most) {
     return true;
 }
 
-// A relay at rest leaves the disk alone.
+// A relay at rest leaves the disk alone, unless the file has been removed or changed.
 void checkpoint::start_writing() {
     auto pages = std::exchange(pages_, {});
-    if (digest_ == written_digest_) {
+    if (digest_ == written_digest_ && file_stamp::of(path_) == written_stamp_) {
         taken_at_ = began_at_;
     } else {
         writing_ = std::async(std::launch::async, write_checkpoint, path_, std::move(pages));
@@ -154,6 +155,7 @@ void checkpoint::finish_writing() {
     }
     const auto problem = writing_.get();
     written_digest_ = problem.empty() ? std::optional(digest_) : std::nullopt;
+    written_stamp_ = file_stamp::of(path_);
     taken_at_ = problem.empty() ? began_at_ : taken_at_;
     if (std::exchange(problem_, problem) != problem) {
         problem.empty() ? log::info("{} is written again", path_)

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "common/file_stamp.hpp"
 #include "common/units.hpp"
 #include "dataplane/ledger/ledger.hpp"
 
@@ -20,6 +21,7 @@ public:
     // Writes a last one, which is exact if the workers have stopped.
     ~checkpoint();
 
+    [[nodiscard]] bool was_found() const { return was_found_; }
     // Does a little of the work that is due. True if more remains.
     bool poll(instant now);
     // When the usage on disk was last known to be current.
@@ -34,10 +36,12 @@ private:
 
     std::string path_;
     ledger& source_;
+    bool was_found_ = false;
     std::optional<std::uint32_t> next_page_;
     std::vector<std::string> pages_;
     std::size_t digest_ = 0;
     std::optional<std::size_t> written_digest_;
+    file_stamp written_stamp_;
     instant began_at_;
     instant taken_at_;
     // Why it failed, or nothing.

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <map>
+#include <set>
 #include <utility>
 
 #include "common/message_rules.hpp"
@@ -38,6 +39,25 @@ public:
     [[nodiscard]] Value* find(session_id id, part_number number) const {
         const auto found = index_.find({id, number});
         return found == index_.end() ? nullptr : &found->second->value;
+    }
+
+    [[nodiscard]] bool has_room_for(session_id id, part_number number) const {
+        return records_.has_room(1) || find(id, number) != nullptr;
+    }
+    // Throws unless find_or_add can have all of these.
+    void require_room_for(session_id id, const std::set<part_number>& numbers) const {
+        if (!records_.has_room(numbers.size())) {
+            const auto is_new = [&](part_number number) { return find(id, number) == nullptr; };
+            records_.require_room(static_cast<std::size_t>(std::ranges::count_if(numbers, is_new)));
+        }
+    }
+
+    [[nodiscard]] std::vector<const record*> of_session(session_id id) const {
+        std::vector<const record*> found;
+        for (auto entry = index_.lower_bound({id, 0}); entry != index_.end() && entry->first.first == id; ++entry) {
+            found.push_back(entry->second);
+        }
+        return found;
     }
 
     Value& find_or_add(session_id id, part_number number) {

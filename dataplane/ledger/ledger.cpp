@@ -1,6 +1,8 @@
 #include "dataplane/ledger/ledger.hpp"
 
-#include <fstream>
+#include <algorithm>
+
+#include "common/boot_id.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -28,9 +30,7 @@ std::size_t members_for(std::size_t sessions) {
 
 // The records hold times of the monotonic clock, which starts again with each boot.
 std::string ledger_label() {
-    std::string boot;
-    std::ifstream("/proc/sys/kernel/random/boot_id") >> boot;
-    return fmt::format("mcrelay ledger {} of boot {}\n", layout_version, boot);
+    return fmt::format("mcrelay ledger {} of boot {}\n", layout_version, boot_id());
 }
 
 }  // namespace
@@ -85,10 +85,16 @@ metered_session& ledger::open(session_id id) {
     return claim(id);
 }
 
-void ledger::drop_unclaimed(const std::function<bool(session_id)>& is_live) {
+std::vector<metered_session*> ledger::claim_the_rest() {
+    std::vector<metered_session*> records;
     for (const auto& [id, record] : std::exchange(unclaimed_, {})) {
-        sessions_.release(*record);
+        records.push_back(record);
     }
+    std::ranges::sort(records, {}, &metered_session::id);
+    return records;
+}
+
+void ledger::drop_stray_parts(const std::function<bool(session_id)>& is_live) {
     const auto is_wanted = [&](session_id id) { return is_live(id) || has_ended(id); };
     splices.keep_only_sessions(is_wanted);
     latches.keep_only_sessions(is_wanted);

@@ -50,7 +50,9 @@ public:
     metered_session& claim(session_id id);
     // For a new session. Whatever an earlier attempt left under its id goes.
     metered_session& open(session_id id);
-    void drop_unclaimed(const std::function<bool(session_id)>& is_live);
+    std::vector<metered_session*> claim_the_rest();
+    // Drops what belongs to sessions that are neither live nor ended.
+    void drop_stray_parts(const std::function<bool(session_id)>& is_live);
 
     // An ended session stays until mcrelayd has stored its usage record. They go in the order they came.
     void note_ended(metered_session& record);

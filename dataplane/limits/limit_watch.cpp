@@ -59,6 +59,17 @@ void limit_watch::end(end_reason reason, instant now) {
     state_.ending = static_cast<std::uint8_t>(reason) + 1;
 }
 
+void limit_watch::abandon(end_reason reason, instant now) {
+    // A checkpoint has no times.
+    if (state_.started == instant{}) {
+        state_.started = now;
+    }
+    if (!state_.has_ended()) {
+        end(reason, now);
+    }
+    state_.reported = with_time_marks(meter_->volume.read().marks, state_.last_activity);
+}
+
 void limit_watch::conclude(std::vector<member_report> members, std::vector<session_event>& events) {
     const instant ended_at = state_.last_activity;
     // Its last packets may have crossed a limit.
@@ -126,6 +137,10 @@ std::optional<end_reason> limit_watch::check(instant now, std::vector<session_ev
         state_.next_check = due > now ? std::min(state_.next_check, due) : state_.next_check;
     }
     return reason_to_end(now);
+}
+
+bool limit_watch::has_news(instant now) const {
+    return (with_time_marks(meter_->volume.read().marks, now).reached & ~state_.reported.reached) != 0;
 }
 
 limit_marks limit_watch::with_time_marks(limit_marks marks, instant now) const {

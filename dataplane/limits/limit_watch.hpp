@@ -24,6 +24,8 @@ public:
     void follow(const session_rules& rules, const session_usage& heard, instant now);
     void wake(instant now);
     void end(end_reason reason, instant now);
+    // Ends one from before a restart whose rules never came. Its limits raise no more events.
+    void abandon(end_reason reason, instant now);
     // Appends the last events of a session that has ended.
     void conclude(std::vector<member_report> members, std::vector<session_event>& events);
 
@@ -32,6 +34,8 @@ public:
                                     std::vector<session_event>& events);
     std::optional<end_reason> check(instant now, std::vector<session_event>& events);
 
+    // Whether a limit has been reached that no event has told of.
+    [[nodiscard]] bool has_news(instant now) const;
     // When check is due even if the meter does not move.
     [[nodiscard]] instant next_check() const { return state_.next_check; }
     [[nodiscard]] session_usage usage(instant now) const;

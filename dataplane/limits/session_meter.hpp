@@ -21,7 +21,10 @@ struct alignas(64) session_meter {
     void catch_up(const session_usage& usage) {
         volume.catch_up(usage.bytes_from, usage.reached);
         for (const side from : both_sides) {
-            packets_from[from] = std::max(packets_from[from].load(), usage.packets_from[from]);
+            auto seen = packets_from[from].load();
+            while (seen < usage.packets_from[from] &&
+                   !packets_from[from].compare_exchange_weak(seen, usage.packets_from[from])) {
+            }
         }
     }
 };

@@ -84,6 +84,8 @@ struct mailbox {
     std::atomic<capture_order> capture;
     // On a standby no frame passes a port, in either direction.
     std::atomic<bool> is_silent{false};
+    // The control thread is adding to the meters, so even an only worker must lock them.
+    std::atomic<bool> is_merging{false};
     // Set before the order that it belongs to.
     std::atomic<session_id> captured_session{0};
     // Apart from the notices, which a flood must not crowd out.

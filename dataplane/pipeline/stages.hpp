@@ -21,8 +21,10 @@ struct stage_context {
     std::uint16_t next_identifier = 0;
     instant now{};
     bool is_silent = false;
+    // Other threads may write what this one writes.
+    bool has_company = workers > 1;
 
-    [[nodiscard]] bool is_alone() const { return workers == 1; }
+    [[nodiscard]] bool is_alone() const { return !has_company; }
 };
 
 // False if any packet is in pieces.

@@ -108,6 +108,7 @@ void worker::run() {
 
 bool worker::poll() {
     context_.is_silent = shared_.control.is_silent.load(std::memory_order_acquire);
+    context_.has_company = context_.workers > 1 || shared_.control.is_merging.load(std::memory_order_acquire);
     const auto path_changes = shared_.control.path_changes.load(std::memory_order_acquire);
     if (context_.now >= next_chores_ || path_changes != path_changes_seen_) [[unlikely]] {
         next_chores_ = context_.now + between_chores;

@@ -21,6 +21,7 @@
 #include "dataplane/port/announcer.hpp"
 #include "dataplane/port/network_keeper.hpp"
 #include "dataplane/sessions/page_exchange.hpp"
+#include "dataplane/sessions/session_copies.hpp"
 
 namespace mcrelay::dataplane {
 namespace {
@@ -42,7 +43,7 @@ public:
           parts_(parts),
           faults_(parts.shared),
           capture_(parts.shared),
-          pages_(parts.kept, parts.sessions),
+          pages_(parts.kept, parts.sessions, parts.shared),
           announcer_(parts.shared.interfaces),
           network_(parts.shared.interfaces, settings),
           message_server_(loop, settings, parts.messages),
@@ -155,6 +156,7 @@ private:
             parts_.messages.legs().expect(request.expect(), monotonic_clock::now());
             return;
         }
+        const auto sessions_before = parts_.sessions.live().size();
         try {
             carry_out(request, reply);
         } catch (const error& refusal) {
@@ -163,7 +165,8 @@ private:
         }
         // If the session has ended, its last event must come first.
         const bool about_an_ended_session =
-            request.has_remove() || request.has_sweep() || request.stand_by() || reply.has_failure();
+            request.has_remove() || request.has_sweep() || request.stand_by() || reply.has_failure() ||
+            (!request.has_put() && parts_.sessions.live().size() < sessions_before);
         if (about_an_ended_session) {
             reply_after_grace(std::move(answer));
             return;
@@ -187,9 +190,13 @@ private:
             greet(request.hello());
             reply.set_instance(instance_);
             reply.set_is_standby(parts_.sessions.is_standby());
+            reply.set_has_every_session(parts_.shared.rules.is_complete());
+            reply.set_has_lost_usage(!reply.has_every_session() && !parts_.kept.was_found() &&
+                                     !parts_.saved.was_found());
             break;
         case link::Request::kPut:
             put(request.put(), now);
+            copies_.keep(request.put().rules().id(), request.put().copy());
             add_report(request.put().rules().id(), now, reply);
             break;
         case link::Request::kRemove:
@@ -197,6 +204,7 @@ private:
             break;
         case link::Request::kRead:
             for (const auto id : request.read().ids()) {
+                parts_.sessions.catch_up(id, now);
                 add_report(id, now, reply);
             }
             break;
@@ -243,6 +251,9 @@ private:
         case link::Request::kFollowPages:
             pages_.follow(request.follow_pages());
             break;
+        case link::Request::kReadCopiesAfter:
+            copies_.read_after(request.read_copies_after(), *reply.mutable_copies());
+            break;
         default:
             fail(error_kind::unsupported, "the dataplane is too old for this request; restart it");
         }
@@ -278,6 +289,7 @@ private:
     }
 
     void diagnose(session_id id, instant now, link::Reply& reply) {
+        parts_.sessions.catch_up(id, now);
         add_report(id, now, reply);
         if (const auto found = parts_.sessions.live().find(id); found != parts_.sessions.live().end()) {
             faults_.collect_samples();
@@ -297,8 +309,13 @@ private:
     void acknowledge(std::uint64_t sequence) {
         for (; !unacknowledged_.empty() && unacknowledged_.front().event().sequence() <= sequence;
              unacknowledged_.pop_front()) {
-            if (unacknowledged_.front().event().type() == static_cast<std::uint32_t>(event_type::ended)) {
-                parts_.sessions.forget_oldest_ended();
+            const auto& event = unacknowledged_.front().event();
+            if (event.type() != static_cast<std::uint32_t>(event_type::ended)) {
+                continue;
+            }
+            parts_.sessions.forget_oldest_ended();
+            if (!parts_.sessions.live().contains(event.session())) {
+                copies_.forget(event.session());
             }
         }
     }
@@ -349,7 +366,7 @@ private:
     // Without mcrelayd no session starts, so what is kept for it is bounded by the sessions there are,
     // once the events that can repeat without end are left out.
     void send_event(link::Event event) {
-        if (static_cast<event_type>(event.type()) >= event_type::delivery_failed &&
+        if (may_be_dropped(static_cast<event_type>(event.type())) &&
             unacknowledged_.size() >= most_repeating_events) {
             return;
         }
@@ -367,6 +384,7 @@ private:
     leg_faults faults_;
     capture_reader capture_;
     page_exchange pages_;
+    session_copies copies_;
     announcer announcer_;
     network_keeper network_;
     // What the connected mcrelayd has been told.

@@ -5,6 +5,26 @@
 #include "dataplane/ledger/usage_pages.hpp"
 
 namespace mcrelay::dataplane {
+namespace {
+
+// An only worker counts with plain stores, which would undo what the control thread adds meanwhile.
+class meter_sharing {
+public:
+    meter_sharing(const fast_path& shared, bool is_needed) : is_merging_(shared.control.is_merging) {
+        if (is_needed) {
+            is_merging_ = true;
+            shared.grace.wait();
+        }
+    }
+    meter_sharing(const meter_sharing&) = delete;
+    meter_sharing& operator=(const meter_sharing&) = delete;
+    ~meter_sharing() { is_merging_ = false; }
+
+private:
+    std::atomic<bool>& is_merging_;
+};
+
+}  // namespace
 
 void page_exchange::read(const link::ReadPages& request, link::Pages& reply) {
     constexpr int most_at_once = 32;
@@ -37,6 +57,7 @@ void page_exchange::follow(const link::Pages& news) {
         }
         return wants;
     };
+    const meter_sharing sharing(shared_, !sessions_.is_standby() && !news.pages().empty());
     for (const auto& [number, bytes] : news.pages()) {
         follow_usage_page(ledger_, bytes, std::bind_front(&session_table::record_to_follow, &sessions_),
                           wants_part);

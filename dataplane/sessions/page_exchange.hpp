@@ -11,7 +11,8 @@ namespace mcrelay::dataplane {
 // The dataplane's end of the usage that goes to a standby: pages out of the ledger, and into it.
 class page_exchange {
 public:
-    page_exchange(ledger& kept, session_table& sessions) : ledger_(kept), sessions_(sessions) {}
+    page_exchange(ledger& kept, session_table& sessions, const fast_path& shared)
+        : ledger_(kept), sessions_(sessions), shared_(shared) {}
 
     void read(const link::ReadPages& request, link::Pages& reply);
     void follow(const link::Pages& news);
@@ -19,6 +20,7 @@ public:
 private:
     ledger& ledger_;
     session_table& sessions_;
+    fast_path shared_;
     // A hash of each page as it was last fetched.
     std::unordered_map<std::uint32_t, std::size_t> fetched_;
 };

@@ -70,7 +70,9 @@ void rule_publisher::keep_latches(const live_session& session) {
     for (const auto& flow : session.flows) {
         for (const side party : both_sides) {
             const auto& leg = flow.legs[party];
-            if (leg.latched && leg.wanted.latch) {
+            // Without room the latch still holds, and after a restart it closes anew.
+            if (leg.latched && leg.wanted.latch &&
+                ledger_.latches.has_room_for(id, latch_number(flow.id, party))) {
                 const auto epoch = leg.wanted.latch->epoch;
                 ledger_.latches.find_or_add(id, latched.emplace_back(latch_number(flow.id, party))) = {
                     *leg.latched, leg.wanted.remote, leg.latch_open ? epoch - 1 : epoch};

@@ -44,6 +44,7 @@ void session_table::update(const session_rules& rules, instant now) {
     if (session == nullptr) {
         fail(error_kind::not_found, "the session has ended");
     }
+    require_room(ledger_, rules);
     auto flows = paths_.plan(rules.flows, session->flows);
     if (is_standby_) {
         recall_flows(ledger_, paths_, rules.id, flows);
@@ -91,6 +92,7 @@ std::vector<live_flow> session_table::plan_new(const session_rules& rules) const
     if (sessions_.size() + leaving_ >= most_sessions_) {
         fail(error_kind::no_capacity, "the dataplane is full; raise dataplane.max_sessions");
     }
+    require_room(ledger_, rules);
     return paths_.plan(rules.flows, {});
 }
 
@@ -184,6 +186,12 @@ void session_table::forget_oldest_ended() {
     ledger_.drop_oldest_ended([this](session_id id) { return sessions_.contains(id); });
 }
 
+void session_table::catch_up(session_id id, instant now) {
+    if (auto* session = find(id); session != nullptr && watch_of(*session).has_news(now)) {
+        check_limits(*session, nullptr, now);
+    }
+}
+
 std::optional<session_report> session_table::report(session_id id, instant now) const {
     const auto found = sessions_.find(id);
     if (found == sessions_.end()) {
@@ -213,7 +221,11 @@ std::size_t session_table::remove_unclaimed(instant now) {
             end(session, reason_for_removal(), now);
         }
     }
-    ledger_.drop_unclaimed([this](session_id id) { return sessions_.contains(id); });
+    for (auto* record : ledger_.claim_the_rest()) {
+        limit_watch(*record, warn_percent_).abandon(reason_for_removal(), now);
+        conclude(*record, nameless_members(ledger_, record->id));
+    }
+    ledger_.drop_stray_parts([this](session_id id) { return sessions_.contains(id); });
     messages_.legs().expect_anything(false);
     shared_.rules.set_complete(true);
     return before - sessions_.size();

@@ -34,10 +34,12 @@ public:
     void restate(const session_rules& rules, const session_usage& heard, instant now);
     // The event of its end comes after a grace period, when its usage is final.
     void remove(session_id id, instant now);
+    // Takes in a limit that a worker has found and not yet told of. That can end the session.
+    void catch_up(session_id id, instant now);
     [[nodiscard]] std::optional<session_report> report(session_id id, instant now) const;
     [[nodiscard]] const std::map<session_id, live_session>& live() const { return sessions_; }
 
-    // For a new mcrelayd: the sessions that it does not put between these two are removed.
+    // For a new mcrelayd: the sessions that it does not put between these two end, with their usage.
     void release_claims();
     std::size_t remove_unclaimed(instant now);
 

@@ -107,9 +107,10 @@ spec:
             exec: {command: [mcrelayctl, status]}
             periodSeconds: 5
             timeoutSeconds: 5
-          lifecycle: &drain
+          # This hook also runs when only this container is restarted, so it must not begin a drain.
+          lifecycle:
             preStop:
-              exec: {command: [mcrelayctl, drain, --wait, --timeout, 5m]}
+              exec: {command: [mcrelay-start, linger]}
 
         - name: dataplane
           image: mcrelay:0.1.0
@@ -135,7 +136,9 @@ spec:
             - {name: run, mountPath: /run/mcrelay}
             - {name: state, mountPath: /var/lib/mcrelay}
             - {name: huge-pages, mountPath: /dev/hugepages}
-          lifecycle: *drain
+          lifecycle:
+            preStop:
+              exec: {command: [mcrelayctl, drain, --wait, --timeout, 5m]}
       volumes:
         - {name: config, configMap: {name: mcrelay}}
         # It outlives a container, and with it the sessions' usage.

@@ -42,6 +42,11 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot write its store."
+      - alert: McrelayStateLost
+        expr: mcrelay_state_lost == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has lost stored state, and may lack usage records."
       - alert: McrelayCheckpointStale
         expr: mcrelay_checkpoint_age_seconds > 60
         for: 1m

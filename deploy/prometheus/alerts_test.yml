@@ -116,6 +116,18 @@ tests:
 
   - interval: 1m
     input_series:
+      - {series: 'mcrelay_state_lost{instance="bad"}', values: 0 1}
+      - {series: 'mcrelay_state_lost{instance="good"}', values: 0 0}
+    alert_rule_test:
+      - {alertname: McrelayStateLost, eval_time: 0m}
+      - alertname: McrelayStateLost
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations: {summary: "bad has lost stored state, and may lack usage records."}
+
+  - interval: 1m
+    input_series:
       - {series: 'mcrelay_draining{instance="bad"}', values: 1x120}
       - {series: 'mcrelay_draining{instance="upgraded"}', values: 1x60 0x60}
     alert_rule_test:

@@ -168,6 +168,10 @@ def test_the_life_of_a_pod(pod: Pod, network: Network) -> None:
     pod.start("mcrelayd")
     wait_until_ready(pod)
 
+    # A failed liveness probe runs mcrelayd's hook alone.
+    assert pod.run("mcrelayd", *MCRELAYD["lifecycle"]["preStop"]["exec"]["command"]).returncode == 0
+    assert not json.loads(ctl("--json", "status"))["draining"]
+
     hooks = [subprocess.Popen(pod.command(each["name"], *each["lifecycle"]["preStop"]["exec"]["command"]))
              for each in (MCRELAYD, DATAPLANE)]
     wait_for(lambda: bool(json.loads(ctl("--json", "status"))["draining"]), "the drain")

@@ -1,4 +1,6 @@
 import json
+import os
+import signal
 import subprocess
 
 from parties import Leg
@@ -118,3 +120,17 @@ def test_a_call_id_cannot_drive_the_terminal(bed):
     listed = bed.relay.ctl("list")
     assert b"\x1b" not in listed and len(listed.splitlines()) == 2
     assert bed.relay.ctl_json("list")[0]["call_id"] == call.id
+
+
+def test_a_list_names_users_and_addresses_and_stops_quietly_when_its_reader_goes(bed):
+    bed.connect(offer={"offerer": {"user": "train7"}, "answerer": {"user": "dispatch"}})
+    heading, row = bed.relay.ctl("list", "--user", "train7").decode().splitlines()
+    assert heading.split()[-3:] == ["CALLER", "CALLEE", "ADDRESSES"]
+    assert row.split()[-3:] == ["train7", "dispatch", "192.0.2.10,192.0.2.20"]
+
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        for command in ("list", "stats", "status"):
+            done = subprocess.run(bed.relay.ctl_command(command), stdout=pipe, stderr=subprocess.PIPE, timeout=60)
+            assert (done.returncode, done.stderr) == (-signal.SIGPIPE, b"")

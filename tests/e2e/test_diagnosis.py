@@ -252,3 +252,11 @@ def test_reflection_describes_the_whole_api(bed):
     assert b"mcrelay.v1.Relay" in services and b"grpc.health.v1.Health" in services
     methods = messages().DESCRIPTOR.services_by_name["Relay"].methods_by_name
     assert all(name.encode() in files for name in methods)
+
+
+@pytest.mark.parametrize("service", ("grpc.health.v1.Health", "grpc.reflection.v1alpha.ServerReflection"))
+def test_reflection_describes_the_other_services_that_it_lists(bed, service):
+    with grpc.insecure_channel(f"unix:{bed.relay.socket}") as channel:
+        ask = channel.stream_stream("/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo")
+        (described,) = ask(iter([text_field(4, service.encode())]), timeout=15)
+    assert b".proto" in described and b"proto3" in described

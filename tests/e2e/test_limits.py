@@ -189,3 +189,15 @@ def test_sessions_end_by_themselves_with_a_reason_and_their_usage(make_bed):
         assert (events.next(), events.last.session.call_id) == ("ended idle", quiet.id)
         assert (events.next(), events.last.session.call_id) == ("ended idle", busy.id)
         assert gated.state() == "blocked"
+
+
+def test_a_session_reads_as_blocked_as_soon_as_a_packet_is_refused(bed):
+    for _ in range(30):
+        call = bed.connect(max_bytes=150)
+        packet = call.caller.packet()
+        assert call.caller.send() == {"forwarded": 1}
+        before = bed.tally()
+        bed.alice.transmit(packet)
+        while bed.tally() == before:
+            pass
+        assert call.state() == "blocked"

@@ -1,3 +1,4 @@
+import contextlib
 import socket
 
 from testbed.bodies import msrp_line, sdp
@@ -53,3 +54,10 @@ def test_a_silent_or_broken_client_does_not_hold_up_a_scrape(bed):
         assert lost.recv(100).startswith(b"HTTP/1.1 404")
         assert bed.metrics()["mcrelay_ready"] == 1
         assert silent.recv(1) == b""
+
+
+def test_idle_connections_give_way_to_a_scrape(bed):
+    with contextlib.ExitStack() as idle, bed.host.entered():
+        for _ in range(200):
+            idle.enter_context(socket.create_connection(("127.0.0.1", 9464), timeout=15))
+        assert bed.metrics()["mcrelay_ready"] == 1

@@ -14,16 +14,20 @@ from .relay import ROOT
 
 
 @functools.cache
-def messages() -> Any:
+def compile_proto(path: str) -> Any:
+    source = ROOT / path
+    name = f"{source.stem}_pb2"
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            ["protoc", f"-I{ROOT}/control/api", f"--python_out={folder}", "relay.proto"], check=True
-        )
-        specification = importlib.util.spec_from_file_location("relay_pb2", f"{folder}/relay_pb2.py")
+        subprocess.run(["protoc", f"-I{source.parent}", f"--python_out={folder}", source.name], check=True)
+        specification = importlib.util.spec_from_file_location(name, f"{folder}/{name}.py")
         assert specification and specification.loader
         module = importlib.util.module_from_spec(specification)
         specification.loader.exec_module(module)
         return module
+
+
+def messages() -> Any:
+    return compile_proto("control/api/relay.proto")
 
 
 class Api:

@@ -11,6 +11,7 @@
 #include <sys/sysmacros.h>
 
 #include "common/config_warnings.hpp"
+#include "common/error.hpp"
 #include "common/text.hpp"
 #include "control/cli/doctor/checks.hpp"
 
@@ -39,6 +40,20 @@ std::optional<pid_t> daemon_serving(const std::string& socket) {
         }
     }
     return std::nullopt;
+}
+
+void check_sessions(examination& host, const restart_question& ask) {
+    const auto control = "mcrelayctl --socket " + shell_word(host.settings.control_socket());
+    try {
+        const auto [live, ending] = ask(host.settings);
+        ending == 0
+            ? host.pass("sessions", fmt::format("a restart would end none of {} sessions", live))
+            : host.warn("sessions",
+                        fmt::format("a restart would end {} of {} sessions, whose address or port is gone", ending, live),
+                        control + " drain --wait");
+    } catch (const error& failure) {
+        host.warn("sessions", fmt::format("cannot ask what a restart would end: {}", failure.what()), control + " status");
+    }
 }
 
 std::string as_text(const std::vector<finding>& findings) {
@@ -109,7 +124,7 @@ std::string add_boot_parameters(std::string_view name, std::string_view paramete
         parameters, name);
 }
 
-diagnosis examine(const std::string& config_path, bool as_json) {
+diagnosis examine(const std::string& config_path, bool as_json, const restart_question& ask) {
     examination host{.settings = load_config(config_path)};
     host.dataplane = daemon_serving(host.settings.dataplane_socket());
     host.mcrelayd = daemon_serving(host.settings.control_socket());
@@ -120,6 +135,9 @@ diagnosis examine(const std::string& config_path, bool as_json) {
     for (const auto check : {check_cores, check_huge_pages, check_process_limits, check_devices,
                              check_folders, check_certificates, check_ports}) {
         check(host);
+    }
+    if (host.mcrelayd) {
+        check_sessions(host, ask);
     }
     return {as_json ? as_json_array(host.findings) : as_text(host.findings),
             static_cast<std::size_t>(std::ranges::count(host.findings, verdict::problem, &finding::result))};
