@@ -67,6 +67,8 @@ struct member_rules {
     bool may_receive = true;
     // Rises each time that it is added, which gives a dropped member another chance.
     std::uint32_t admission = 0;
+    // Its MCData ID or SIP URI. The dataplane only repeats it in reports, which can outlast the member.
+    std::string user;
 
     bool operator==(const member_rules&) const = default;
 };

@@ -68,6 +68,7 @@ void encode_member(const member_rules& member, Member& message) {
     message.set_may_send(member.may_send);
     message.set_may_receive(member.may_receive);
     message.set_admission(member.admission);
+    message.set_user(member.user);
 }
 
 member_rules decode_member(const Member& message) {
@@ -78,7 +79,8 @@ member_rules decode_member(const Member& message) {
             narrow(message.role(), callee),
             message.may_send(),
             message.may_receive(),
-            message.admission()};
+            message.admission(),
+            message.user()};
 }
 
 }  // namespace

@@ -76,8 +76,9 @@ void reply_encoder::encode(const restart_preview& preview, v1::RestartPreview& m
 void reply_encoder::encode(const reload_report& report, v1::ReloadReply& message) {
     encode(report.restart, *message.mutable_restart());
     if (report.restart.ending_sessions > 0) {
-        message.add_notices(fmt::format("a restart would end {} of {} sessions, whose address or port is gone",
-                                        report.restart.ending_sessions, report.restart.sessions));
+        message.add_notices(
+            fmt::format("a restart would end {} of {} sessions, whose address or port is gone",
+                        report.restart.ending_sessions, report.restart.sessions));
     }
     std::set<std::string> applied;
     std::map<std::string, v1::PendingChange> pending;

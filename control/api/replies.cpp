@@ -31,6 +31,7 @@ void encode_traffic(const session_view& view, side sender, v1::Traffic& message)
 void encode_member(const member_report& report, const session_view& view, v1::Member& message) {
     const auto& [rules, usage, state, drop, remote, was_ready] = report;
     message.set_name(rules.name.empty() ? view.names.from_tag : rules.name);
+    message.set_user(rules.name.empty() ? view.users[caller] : rules.user);
     message.set_role(as<v1::Role>(rules.role));
     message.set_state(as<v1::MemberState>(state));
     if (drop) {

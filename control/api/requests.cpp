@@ -97,6 +97,13 @@ negotiation_request decode_negotiation(const Message& message) {
             decode_priority(message)};
 }
 
+template <typename Message>
+negotiation_request decode_joining(const Message& message) {
+    auto request = decode_negotiation(message);
+    request.user = message.user();
+    return request;
+}
+
 }  // namespace
 
 session_ref decode(const v1::SessionRef& message) {
@@ -124,23 +131,27 @@ offer_request decode(const v1::OfferRequest& message) {
 }
 
 answer_request decode(const v1::AnswerRequest& message) {
-    return {decode_negotiation(message), given(message.has_gre_key(), message.gre_key()),
+    return {decode_joining(message), given(message.has_gre_key(), message.gre_key()),
             given(message.has_relay_gre_key(), message.relay_gre_key()), message.final(),
             decode_address(message.signalling_address(), "signalling_address")};
 }
 
 member_request decode(const v1::AddMemberRequest& message) {
-    return {decode_negotiation(message), message.member(), message.group()};
+    return {decode_joining(message), message.member(), message.group()};
 }
 
 negotiation_request decode(const v1::PreEstablishRequest& message) {
-    return {decode(message.session()), message.body(), message.content_type()};
+    return {.ref = decode(message.session()),
+            .body = message.body(),
+            .content_type = message.content_type(),
+            .user = message.user()};
 }
 
 attach_request decode(const v1::AttachRequest& message) {
     return {{.ref = decode(message.session()),
              .limits = decode(message.limits()),
-             .priority = decode_priority(message)},
+             .priority = decode_priority(message),
+             .user = message.user()},
             decode(message.leg()),
             message.member(),
             message.group()};

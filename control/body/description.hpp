@@ -95,6 +95,8 @@ struct sip_summary {
     int status = 0;
     std::string from_uri;
     std::string to_uri;
+    // Of whoever sent the message, from P-Asserted-Identity.
+    std::string asserted_uri;
     // Its CSeq is that of a PRACK or an UPDATE, whose 200 OK ends no early dialog.
     bool leaves_forks_ringing = false;
 };

@@ -47,6 +47,28 @@ osip::party party_of(const source& input, const header_block& headers, const hea
     return std::move(*party);
 }
 
+// The header can have a SIP URI and a telephone number (RFC 3325 section 9.1), and the first is the user.
+std::string asserted_uri_in(std::string_view values) {
+    std::string found;
+    char closing = 0;
+    for (std::size_t start = 0, at = 0; at <= values.size(); ++at) {
+        if (at == values.size() || (closing == 0 && values[at] == ',')) {
+            const auto party = osip::parse_party(trimmed(values.substr(start, at - start)));
+            if (party && (found.empty() || found.starts_with("tel:"))) {
+                found = party->uri;
+            }
+            start = at + 1;
+        } else if (closing == '"' && values[at] == '\\') {
+            at += at + 1 < values.size() ? 1 : 0;
+        } else if (values[at] == closing) {
+            closing = 0;
+        } else if (closing == 0 && (values[at] == '"' || values[at] == '<')) {
+            closing = values[at] == '"' ? '"' : '>';
+        }
+    }
+    return found;
+}
+
 // A length that stops short of real content is refused too, or that content would pass unedited.
 std::string_view body_of(const source& input, const header_block& headers) {
     const auto content = headers.content();
@@ -82,6 +104,7 @@ std::optional<sip_message> read_sip(const source& input, std::string_view text) 
         .status = *status,
         .from_uri = std::move(from.uri),
         .to_uri = std::move(to.uri),
+        .asserted_uri = asserted_uri_in(headers.joined("P-Asserted-Identity")),
         .leaves_forks_ringing = sequence.ends_with("PRACK") || sequence.ends_with("UPDATE"),
     };
     const auto body = body_of(input, headers);

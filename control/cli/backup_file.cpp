@@ -36,11 +36,13 @@ std::uint64_t write_backup(client& relay, const std::string& path) {
     namespace fs = std::filesystem;
     std::error_code unknown;
     // Renaming would put the backup in the place of a device, or of the link itself.
-    if (const auto found = fs::symlink_status(path, unknown); fs::exists(found) && !fs::is_regular_file(found)) {
+    if (const auto found = fs::symlink_status(path, unknown);
+        fs::exists(found) && !fs::is_regular_file(found)) {
         fail(error_kind::invalid_input, "{} is not an ordinary file", path);
     }
     if (fs::exists(path + "-wal", unknown)) {
-        fail(error_kind::invalid_input, "{} is a store that is in use, or was not closed; name another file", path);
+        fail(error_kind::invalid_input, "{} is a store that is in use, or was not closed; name another file",
+             path);
     }
     // It has users' names and call records, so only its owner may read it.
     auto draft = path + ".XXXXXX";

@@ -154,8 +154,8 @@ public:
     }
 
     void examine_host() const {
-        const auto found =
-            doctor::examine(given_.value("--config").value_or("/etc/mcrelay/mcrelay.toml"), json_, ask_about_restart);
+        const auto found = doctor::examine(given_.value("--config").value_or("/etc/mcrelay/mcrelay.toml"),
+                                           json_, ask_about_restart);
         write_output(found.text);
         if (found.problems != 0) {
             fail(error_kind::wrong_state, "problems that would stop the relay: {}", found.problems);

@@ -181,6 +181,7 @@ v1::AnswerRequest answer_request(const arguments& given) {
     if (const auto key = given.number("--relay-gre-key", 0, largest_gre_key)) {
         request.set_relay_gre_key(static_cast<std::uint32_t>(*key));
     }
+    request.set_user(text(given, "--to-user"));
     request.set_final(given.flag("--final").value_or(false));
     request.set_signalling_address(text(given, "--signalling-address"));
     return request;
@@ -190,6 +191,7 @@ v1::AddMemberRequest add_member_request(const arguments& given) {
     auto request = negotiation_request<v1::AddMemberRequest>(given);
     required_text(given, "--call-id");
     request.set_member(required_text(given, "--member"));
+    request.set_user(text(given, "--from-user"));
     request.set_group(given.flag("--group").value_or(false));
     return request;
 }
@@ -197,6 +199,7 @@ v1::AddMemberRequest add_member_request(const arguments& given) {
 v1::PreEstablishRequest pre_establish_request(const arguments& given) {
     v1::PreEstablishRequest request;
     *request.mutable_session() = session(given);
+    request.set_user(text(given, "--from-user"));
     request.set_content_type(text(given, "--content-type"));
     return request;
 }
@@ -214,6 +217,7 @@ v1::AttachRequest attach_request(const arguments& given) {
     *request.mutable_limits() = limits(given);
     request.set_priority(priority(given));
     request.set_member(text(given, "--member"));
+    request.set_user(text(given, "--from-user"));
     request.set_group(given.flag("--group").value_or(false));
     return request;
 }

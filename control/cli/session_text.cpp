@@ -118,7 +118,7 @@ std::string member_state_text(const v1::Member& member) {
 
 std::string members_text(const v1::Session& session) {
     table members({"MEMBER", "PARTY", "STATE", "REMOTE", "SENT", "MESSAGES", "RECEIVED", "MESSAGES",
-                   "UNDELIVERED", "NOTES"});
+                   "UNDELIVERED", "USER", "NOTES"});
     for (const auto& member : session.members()) {
         auto notes = fmt::format("{}{}{}", member.attached() ? ", pre-established" : "",
                                  member.may_send() ? "" : ", may not send",
@@ -126,7 +126,7 @@ std::string members_text(const v1::Session& session) {
         members.add({member.name(), word_for(member.role()), member_state_text(member), member.remote(),
                      exact_bytes(member.sent_bytes()), std::to_string(member.sent_messages()),
                      exact_bytes(member.received_bytes()), std::to_string(member.received_messages()),
-                     std::to_string(member.undelivered_messages()), notes.erase(0, 2)});
+                     std::to_string(member.undelivered_messages()), member.user(), notes.erase(0, 2)});
     }
     return members.take_text();
 }

@@ -32,7 +32,8 @@ struct shared_parts {
     std::list<std::weak_ptr<boost::beast::tcp_stream>> silent;
 };
 
-awaitable<void> serve_one(std::shared_ptr<boost::beast::tcp_stream> stream, std::shared_ptr<shared_parts> server) {
+awaitable<void> serve_one(std::shared_ptr<boost::beast::tcp_stream> stream,
+                          std::shared_ptr<shared_parts> server) {
     boost::beast::flat_buffer buffer;
     http::request_parser<http::empty_body> parser;
     parser.header_limit(largest_header);
@@ -93,9 +94,10 @@ void serve_http(asio::io_context& loop, const ip_endpoint& endpoint, scraper scr
     try {
         tcp::acceptor listener(loop, {asio::ip::make_address(endpoint.address.to_string()), endpoint.port});
         // Each connection holds these parts, so their use count is the number of connections.
-        asio::co_spawn(loop,
-                       accept_all(std::move(listener), std::make_shared<shared_parts>(shared_parts{std::move(scrape)})),
-                       asio::detached);
+        asio::co_spawn(
+            loop,
+            accept_all(std::move(listener), std::make_shared<shared_parts>(shared_parts{std::move(scrape)})),
+            asio::detached);
     } catch (const boost::system::system_error& failure) {
         fail(error_kind::system, "metrics.listen: cannot listen on {}: {}", endpoint.to_string(),
              failure.code().message());

@@ -14,7 +14,8 @@ std::string read_name(fields& given, std::string_view name);
 
 std::string read_call_id(fields& given);
 
-// Sets the request's Call-ID, tags, pass and branch. With `force-answer` in `rtpp-flags`, an offer becomes an answer.
+// Sets the request's Call-ID, tags, pass and branch. With `force-answer` in `rtpp-flags`, an offer becomes an
+// answer.
 void read_call_names(fields& given, request& asked);
 
 }  // namespace mcrelay::control::ng

@@ -4,10 +4,10 @@
 #include <string>
 #include <string_view>
 
-#include "control/service/recent.hpp"
 #include "control/ng/replies.hpp"
 #include "control/ng/request.hpp"
 #include "control/ng/server.hpp"
+#include "control/service/recent.hpp"
 #include "control/service/relay.hpp"
 
 namespace mcrelay::control::ng {

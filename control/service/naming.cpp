@@ -2,6 +2,7 @@
 
 #include "common/error.hpp"
 #include "common/text.hpp"
+#include "control/session/members.hpp"
 
 namespace mcrelay::control {
 namespace {
@@ -20,10 +21,15 @@ void fill(std::string& name, const std::string& from_message) {
 }
 
 // A name that is of no use to a list is no reason to refuse a call.
+bool is_usable_name(const std::string& name) {
+    return !name.empty() && name.size() <= longest_name && printable(name) == name;
+}
+
+// Whoever sent the message is the caller here.
 party_users users_in(const body::message& message) {
     party_users users;
     const auto take = [&](side party, const std::string& name) {
-        if (!name.empty() && name.size() <= longest_name && printable(name) == name) {
+        if (is_usable_name(name)) {
             users.names[party] = name;
         }
     };
@@ -38,7 +44,27 @@ party_users users_in(const body::message& message) {
         take(calling, info->calling_user);
         take(opposite(calling), info->called_user);
     }
+    // A client can write anything in the body, but not in this header.
+    if (sip) {
+        take(caller, sip->asserted_uri);
+    }
     return users;
+}
+
+// The stated user, or else the other.
+const std::string& stated_or(const std::string& stated, const std::string& other) {
+    if (stated.size() > longest_name) {
+        fail(error_kind::invalid_input, "the user {} is longer than {} bytes", quote(stated), longest_name);
+    }
+    return stated.empty() ? other : stated;
+}
+
+void name_party(session& current, side party, const std::string& user) {
+    if (!user.empty()) {
+        auto users = current.users ? *current.users : party_users{};
+        users.names[party] = user;
+        current.users = std::move(users);
+    }
 }
 
 }  // namespace
@@ -92,15 +118,36 @@ void name_users(draft& change, const body::message& message, const offer_request
     const side offerer = change.is_new || request.ref.from_tag == next.caller_tag ? caller : callee;
     for (const side party : both_sides) {
         const auto& stated = (party == offerer ? request.offerer : request.answerer).user;
-        if (stated.size() > longest_name) {
-            fail(error_kind::invalid_input, "the user {} is longer than {} bytes", quote(stated),
-                 longest_name);
-        }
-        users.names[party] = stated.empty() ? users.names[party] : stated;
+        name_party(next, party, stated_or(stated, users.names[party]));
     }
-    if (users.names != per_side<std::string>{}) {
-        next.users = std::move(users);
+    if (auto* inviter = next.hosted ? member_named(*next.hosted, next.caller_tag) : nullptr) {
+        name_member(next, *inviter, request.offerer.user, users.names[caller]);
     }
+}
+
+void name_answerer(session& current, const body::message& message, const answer_request& request) {
+    const auto& sip = message.sip();
+    const auto asserted = sip && is_usable_name(sip->asserted_uri) ? sip->asserted_uri : "";
+    const auto& user = stated_or(request.user, asserted);
+    if (!current.hosted) {
+        name_party(current, request.ref.to_tag == current.caller_tag ? caller : callee, user);
+    } else if (auto* member = member_named(*current.hosted, request.ref.to_tag)) {
+        name_member(current, *member, user, sip ? sender_of(message) : "");
+    }
+}
+
+void name_member(session& current, hosted_member& member, const std::string& stated,
+                 const std::string& usual) {
+    auto& user = member.rules.user;
+    user = stated_or(stated, user.empty() ? usual : user);
+    // A group's callee is the group, and no member of it.
+    if (member.rules.role == caller || current.hosted->kind == hosting_kind::one_to_one) {
+        name_party(current, member.rules.role, user);
+    }
+}
+
+std::string sender_of(const body::message& message) {
+    return users_in(message).names[caller];
 }
 
 }  // namespace mcrelay::control

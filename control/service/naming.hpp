@@ -17,5 +17,12 @@ void complete_reference(session_ref& ref, const body::message& message, exchange
 
 // The request's word comes first. A new session otherwise takes its users from the message.
 void name_users(draft& change, const body::message& message, const offer_request& request);
+// Only the request or P-Asserted-Identity can change the user that an offer was sent to.
+void name_answerer(session& current, const body::message& message, const answer_request& request);
+// A member keeps the user that it has, unless one is stated. Throws if that is too long.
+void name_member(session& current, hosted_member& member, const std::string& stated,
+                 const std::string& usual);
+// The user who sent it, as far as the message says.
+std::string sender_of(const body::message& message);
 
 }  // namespace mcrelay::control

@@ -196,6 +196,7 @@ awaitable<negotiation_reply> relay::answer(answer_request request) {
     auto change = book_.draft_for_answer(request.ref);
     change.fingerprint = std::move(fingerprint);
     const auto result = answer_in_branch(change, request, message.contents());
+    name_answerer(change.next, message, request);
     reply.body = message.rewritten(result.edits, result.history);
     reply.relay_gre_key = result.relay_gre_key;
     reply.notices = result.notices;

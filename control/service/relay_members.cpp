@@ -31,8 +31,9 @@ awaitable<negotiation_reply> relay::admit(const negotiation_request& request, co
         name_users(change, message, {.offerer = {.user = request.user}});
     }
     negotiation_reply reply;
-    reply.body =
-        admit_member(change, name.empty() ? change.next.caller_tag : name, message.contents(), routed);
+    name = name.empty() ? change.next.caller_tag : name;
+    reply.body = admit_member(change, name, message.contents(), routed);
+    name_member(change.next, *member_named(*change.next.hosted, name), request.user, sender_of(message));
     reply.view = co_await carry_out(change);
     co_return reply;
 }
@@ -101,6 +102,10 @@ awaitable<negotiation_reply> relay::attach(attach_request request) {
     take_terms(change, request, nullptr);
     negotiation_reply reply;
     reply.body = attach_leg(change, leg, request.member);
+    auto& members = change.next.hosted->members;
+    const auto owner = [](const hosted_member& each) { return each.rules.leg_owner; };
+    name_member(change.next, *std::ranges::find(members, leg.id, owner), request.user,
+                leg.users ? leg.users->names[caller] : "");
     reply.view = co_await carry_out(change);
     co_return reply;
 }

@@ -44,8 +44,8 @@ usage_page read_page(store::database& file, const usage_query& query) {
         return page.endings.size() < query.most && size < largest_usage_page;
     });
     if (query.is_first_page) {
-        page.notices = store::warnings_about(range, file.read_bookmark().value_or(store::bookmark{}).last_sequence,
-                                             file.read_gaps());
+        page.notices = store::warnings_about(
+            range, file.read_bookmark().value_or(store::bookmark{}).last_sequence, file.read_gaps());
     }
     return page;
 }
@@ -85,9 +85,10 @@ void session_keeper::restore() {
         gaps_.push_back(*opened.jump);
     }
     if (opened.jump && opened.jump->cause == store::gap_cause::lost) {
-        note_loss(fmt::format("the store may lack what happened {}: it was emptied, restored, cut short or "
-                              "full, or the host lost power",
-                              store::period_of(*opened.jump)));
+        note_loss(
+            fmt::format("the store may lack what happened {}: it was emptied, restored, cut short or "
+                        "full, or the host lost power",
+                        store::period_of(*opened.jump)));
     }
 }
 
@@ -103,10 +104,12 @@ void session_keeper::refill(bool has_every_record) {
         return;
     }
     const auto until = kept.empty() ? std::chrono::system_clock::now() : kept.front().time;
-    gaps_.push_back({store::gap_cause::lost, 0, book_.events().sequence_before_oldest(), 0, unix_time_of(until)});
-    note_loss(fmt::format("the store's file was overwritten or damaged while in use; it has every session "
-                          "again, but may lack usage records from {}",
-                          store::period_of(gaps_.back())));
+    gaps_.push_back(
+        {store::gap_cause::lost, 0, book_.events().sequence_before_oldest(), 0, unix_time_of(until)});
+    note_loss(
+        fmt::format("the store's file was overwritten or damaged while in use; it has every session "
+                    "again, but may lack usage records from {}",
+                    store::period_of(gaps_.back())));
 }
 
 void session_keeper::note_loss(std::string loss) {
@@ -174,7 +177,8 @@ session_keeper::job session_keeper::collect() {
         mark_.written_unix_us = std::max(mark_.written_unix_us + 1, unix_microseconds());
     }
     has_new_role_ = false;
-    store::batch changes{.events = std::exchange(events_, {}), .gaps = std::exchange(gaps_, {}), .mark = mark_};
+    store::batch changes{
+        .events = std::exchange(events_, {}), .gaps = std::exchange(gaps_, {}), .mark = mark_};
     for (const auto id : std::exchange(changed_, {})) {
         auto& row = changes.sessions.emplace_back(store::session_row{id});
         if (const session* current = book_.find(id)) {

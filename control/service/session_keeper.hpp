@@ -77,7 +77,9 @@ private:
     void restore();
     void refill(bool has_every_record);
     void note_event(const logged_event& event);
-    [[nodiscard]] bool has_news() const { return !changed_.empty() || !events_.empty() || !gaps_.empty() || has_new_role_; }
+    [[nodiscard]] bool has_news() const {
+        return !changed_.empty() || !events_.empty() || !gaps_.empty() || has_new_role_;
+    }
     void write_soon();
     job collect();
     void start_batch();

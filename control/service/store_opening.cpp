@@ -31,7 +31,8 @@ void restore_events(store::database& file, std::uint64_t last_sequence, session_
     go_on_after(last_sequence);
 }
 
-void restore_sessions(store::database& file, const config& settings, session_book& book, opened_store& opened) {
+void restore_sessions(store::database& file, const config& settings, session_book& book,
+                      opened_store& opened) {
     const auto plan = address_plan::of(settings);
     const auto layout = std::exchange(opened.mark.layout, plan.to_text());
     const address_change change(layout.empty() ? plan : address_plan::from_text(layout), plan);

@@ -82,7 +82,8 @@ address_change::address_change(const address_plan& before, address_plan after)
     for (const auto& addresses : before.interfaces) {
         auto& successor = interfaces_.emplace_back();
         for (const auto& address : addresses) {
-            locals_.push_back(position_in<local_index>(addresses_, std::bind_front(std::equal_to(), address)));
+            locals_.push_back(
+                position_in<local_index>(addresses_, std::bind_front(std::equal_to(), address)));
             const auto has_it = [&](const auto& others) { return is_listed(others, address); };
             successor = successor ? successor : position_in<interface_index>(after_.interfaces, has_it);
         }
@@ -147,7 +148,8 @@ bool address_change::keeps(const session& current) const {
         keeps_offer = keeps_offer || (made && keeps(*made));
     });
     return std::ranges::all_of(current.dialogs, [&](const dialog& fork) { return keeps(fork); }) &&
-           (!current.hosted || keeps(*current.hosted)) && (current.is_answered() || !has_offer || keeps_offer);
+           (!current.hosted || keeps(*current.hosted)) &&
+           (current.is_answered() || !has_offer || keeps_offer);
 }
 
 void address_change::apply(boxed<offer>& made) const {

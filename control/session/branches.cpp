@@ -42,7 +42,8 @@ branch& branch_at(session& current, branch_number number) {
 }
 
 bool is_ringing(session& current, branch_number number) {
-    return is_pending(number == current.forks->current ? current.open_offer : branch_at(current, number).made);
+    return is_pending(number == current.forks->current ? current.open_offer
+                                                       : branch_at(current, number).made);
 }
 
 std::size_t answers_in(const session& current, branch_number number) {
@@ -306,7 +307,8 @@ negotiation_result answer_in_branch(draft& change, const answer_request& request
     std::erase_if(next.dialogs, std::mem_fn(&dialog::has_failed));
     auto result = apply_answer(change, request, contents);
     if (next.hosted) {
-        if (auto* member = member_named(*next.hosted, request.ref.to_tag); member != nullptr && number != nameless) {
+        if (auto* member = member_named(*next.hosted, request.ref.to_tag);
+            member != nullptr && number != nameless) {
             member->branch = number;
         }
         return result;
@@ -346,7 +348,8 @@ bool outlives_delete(draft& change, const session_ref& ref) {
 
 bool outlives_rollback(draft& change, const session_ref& ref) {
     auto& next = change.next;
-    if (const auto number = number_of(next, ref.branch); number != nameless && answers_in(next, number) == 0) {
+    if (const auto number = number_of(next, ref.branch);
+        number != nameless && answers_in(next, number) == 0) {
         if (const auto outcome = fail_branch(change, ref); outcome != branch_failure::names_no_branch) {
             return outcome == branch_failure::call_goes_on || next.is_answered();
         }

@@ -6,10 +6,12 @@
 namespace mcrelay::control {
 
 void closing_sessions::add(session ended, session_usage heard, end_reason reason, wall_time now) {
-    const auto now_ms = static_cast<std::uint64_t>(duration_cast<milliseconds>(now.time_since_epoch()).count());
+    const auto now_ms =
+        static_cast<std::uint64_t>(duration_cast<milliseconds>(now.time_since_epoch()).count());
     // Nothing says when a session ended whose end was lost.
     if (heard.started_unix_ms != 0 && heard.started_unix_ms < now_ms && reason != end_reason::state_lost) {
-        heard.time_ms = std::max(heard.time_ms, std::min(now_ms - heard.started_unix_ms, ended.limits.time_ms));
+        heard.time_ms =
+            std::max(heard.time_ms, std::min(now_ms - heard.started_unix_ms, ended.limits.time_ms));
     }
     ended.ending = reason;
     restore(std::move(ended), heard);
@@ -60,7 +62,8 @@ const closing_sessions::entry* closing_sessions::find(session_id id) const {
 
 std::vector<const closing_sessions::entry*> closing_sessions::of_call(const std::string& call_id) const {
     std::vector<const entry*> found;
-    for (auto each = by_call_.lower_bound({call_id, 0}); each != by_call_.end() && each->first == call_id; ++each) {
+    for (auto each = by_call_.lower_bound({call_id, 0}); each != by_call_.end() && each->first == call_id;
+         ++each) {
         found.push_back(find(each->second));
     }
     return found;

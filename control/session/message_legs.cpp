@@ -169,8 +169,8 @@ message_party party_of(const body::media_line& line, const draft& change) {
 void check_file_size(const body::description& contents, side author, const session& current) {
     const auto& limits = current.limits;
     const std::string type = contents.info ? contents.info->request_type : "";
-    const bool is_group =
-        type.starts_with("group-") || (current.hosted && current.hosted->kind == hosting_kind::group);
+    const bool is_group = type.starts_with("group-") || type.starts_with("adhoc-group-") ||
+                          (current.hosted && current.hosted->kind == hosting_kind::group);
     for (const auto& line : contents.media) {
         const auto size = line.port == 0 ? 0 : line.msrp.transfer_size.value_or(0);
         const auto volume = std::min(limits.bytes, limits.bytes_from[line.sends ? author : opposite(author)]);

@@ -45,6 +45,13 @@ std::string path_offered_to(side party, const session& current, const dialog& fo
     return {};
 }
 
+std::string user_of(side party, const session& current, const dialog& fork) {
+    if (party == callee && current.forks && fork.branch != current.forks->current) {
+        return current.forks->branches.at(fork.branch).callee_user;
+    }
+    return current.users ? current.users->names[party] : "";
+}
+
 void add_rules(const session& current, const dialog& fork, const message_stream& stream,
                message_rules& rules) {
     auto& room = rules.rooms.emplace_back(room_rules{.id = stream.id});
@@ -53,6 +60,7 @@ void add_rules(const session& current, const dialog& fork, const message_stream&
         leg.offered_path = path_offered_to(party, current, fork, stream.position);
         room.members.push_back({leg.id, party == caller ? current.caller_tag : fork.callee_tag, current.id,
                                 leg.id, party, stream.may_send[party], stream.may_send[opposite(party)]});
+        room.members.back().user = user_of(party, current, fork);
     }
 }
 

@@ -55,7 +55,8 @@ void session_book::note_stray_end(const session_event& event) {
         return;
     }
     const bool is_unaccounted = event.id > last_known_ && event.id < first_id_ &&
-                                event.reason != end_reason::failover && events_.ending_of(event.id) == nullptr;
+                                event.reason != end_reason::failover &&
+                                events_.ending_of(event.id) == nullptr;
     // With a whole store, one that carried nothing is an answer that mcrelayd did not live to confirm.
     if (is_unaccounted && (is_store_behind_ || event.usage.bytes() > 0)) {
         const wall_time began{milliseconds(event.usage.started_unix_ms)};
@@ -94,7 +95,8 @@ void session_book::forget(session_id id) {
 }
 
 bool session_book::has_answered_sessions() const {
-    return std::ranges::any_of(records_, [](const auto& entry) { return entry.second.current.is_answered(); });
+    return std::ranges::any_of(records_,
+                               [](const auto& entry) { return entry.second.current.is_answered(); });
 }
 
 void session_book::take_over(session_id above) {

@@ -18,7 +18,9 @@ bool is_called(std::string_view name, std::string_view wanted) {
 
 bool has_user(const session& current, std::string_view wanted) {
     const auto is_wanted = [&](const std::string& name) { return is_called(name, wanted); };
-    const auto is_member = [&](const hosted_member& each) { return is_wanted(each.rules.name); };
+    const auto is_member = [&](const hosted_member& each) {
+        return is_wanted(each.rules.name) || is_wanted(each.rules.user);
+    };
     return (current.users && std::ranges::any_of(current.users->names, is_wanted)) ||
            is_wanted(current.caller_tag) ||
            std::ranges::any_of(current.dialogs, is_wanted, &dialog::callee_tag) ||

@@ -29,7 +29,7 @@ inline constexpr std::array<std::string_view, 7> session_kind_names{
 inline constexpr std::array<std::string_view, 4> limit_kind_names{"volume", "volume_from_caller",
                                                                   "volume_from_callee", "time"};
 inline constexpr std::array<std::string_view, 10> end_reason_names{
-    "deleted", "volume_limit",   "time_limit", "idle",    "unanswered",
+    "deleted", "volume_limit",   "time_limit", "idle",     "unanswered",
     "refused", "dataplane_lost", "preempted",  "failover", "state_lost"};
 inline constexpr std::array<std::string_view, 3> member_drop_names{"slow", "unreachable", "leg_ended"};
 

@@ -28,7 +28,7 @@ constexpr std::array<const char*, database::schema_version> migrations{R"(
         is_active INTEGER NOT NULL, position_term INTEGER NOT NULL, position_serial INTEGER NOT NULL,
         last_followed INTEGER NOT NULL, made_after INTEGER NOT NULL, last_made INTEGER NOT NULL);
 )",
-R"(
+                                                                       R"(
     CREATE TABLE IF NOT EXISTS gaps (cause INTEGER, after_sequence INTEGER, last_sequence INTEGER NOT NULL,
         first_time INTEGER NOT NULL, last_time INTEGER NOT NULL, PRIMARY KEY (cause, after_sequence));
     CREATE TABLE IF NOT EXISTS progress (id INTEGER PRIMARY KEY CHECK (id = 1), origin INTEGER NOT NULL,
@@ -82,8 +82,9 @@ void database::migrate() {
         fail(error_kind::system, "{} is not mcrelay's; choose another state_dir", path_);
     }
     if (version > schema_version) {
-        fail(error_kind::system, "{} has schema version {}, and this mcrelayd knows only up to {}; upgrade it",
-             path_, version, schema_version);
+        fail(error_kind::system,
+             "{} has schema version {}, and this mcrelayd knows only up to {}; upgrade it", path_, version,
+             schema_version);
     }
     file().execute("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL; BEGIN EXCLUSIVE");
     for (auto step = static_cast<std::size_t>(version); step < migrations.size(); ++step) {
@@ -99,8 +100,9 @@ void database::read_records(const char* text, const std::function<void(std::stri
         try {
             take(bytes_at(row, 0));
         } catch (const error& failure) {
-            fail(error_kind::system, "{}: row {}: {}; restore the file, or move it away to start with nothing",
-                 path_, number_at(row, 1), failure.what());
+            fail(error_kind::system,
+                 "{}: row {}: {}; restore the file, or move it away to start with nothing", path_,
+                 number_at(row, 1), failure.what());
         }
     };
     file().query(text, take_row, values...);
@@ -174,7 +176,7 @@ std::optional<std::uint64_t> database::read_usage(const usage_range& range,
         return true;
     };
     file().query_while("SELECT record, sequence, ended_at FROM usage_records WHERE sequence > ? ORDER BY 2",
-                        take_row, last);
+                       take_row, last);
     return has_more ? std::optional(last) : std::nullopt;
 }
 
@@ -195,7 +197,8 @@ void database::transact(const std::function<void()>& statements) {
 
 void database::write_gap(const gap& missing) {
     file().run("REPLACE INTO gaps VALUES (?, ?, ?, ?, ?)", static_cast<int>(missing.cause),
-               missing.after_sequence, missing.last_sequence, missing.first_unix_time, missing.last_unix_time);
+               missing.after_sequence, missing.last_sequence, missing.first_unix_time,
+               missing.last_unix_time);
 }
 
 void database::write(const batch& changes) {
@@ -246,7 +249,8 @@ void database::prune(std::uint64_t events_kept, std::int64_t unix_time) {
     transact([&] {
         const auto gaps = read_gaps();
         file().run(
-            "DELETE FROM events WHERE sequence IN (SELECT sequence FROM events WHERE sequence <= ? ORDER BY 1 "
+            "DELETE FROM events WHERE sequence IN (SELECT sequence FROM events WHERE sequence <= ? ORDER BY "
+            "1 "
             "LIMIT 20000)",
             count_back(written_mark_.value_or(bookmark{}).last_sequence, events_kept, gaps));
         const auto known = std::ranges::find(gaps, gap_cause::expired, &gap::cause);
@@ -254,7 +258,8 @@ void database::prune(std::uint64_t events_kept, std::int64_t unix_time) {
         bool has_grown = false;
         const auto widen = [&](sqlite3_stmt* row) {
             expired.last_sequence = std::max(expired.last_sequence, number_at(row, 0));
-            expired.last_unix_time = std::max<std::int64_t>(expired.last_unix_time, sqlite3_column_int64(row, 1));
+            expired.last_unix_time =
+                std::max<std::int64_t>(expired.last_unix_time, sqlite3_column_int64(row, 1));
             has_grown = true;
         };
         file().query(

@@ -37,7 +37,7 @@ std::string warning_about(const usage_range& range, const gap& missing) {
 
 std::uint64_t count_back(std::uint64_t sequence, std::uint64_t events, std::span<const gap> gaps) {
     for (const auto& missing : std::views::reverse(gaps)) {
-        if (missing.is_jump() && missing.last_sequence <= sequence &&
+        if (missing.is_jump() && missing.after_sequence != 0 && missing.last_sequence <= sequence &&
             sequence - missing.last_sequence < events) {
             events -= sequence - missing.last_sequence;
             sequence = missing.after_sequence;

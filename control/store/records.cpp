@@ -68,7 +68,7 @@ void fields(auto& archive, message_leg_rules& it) {
 
 void fields(auto& archive, member_rules& it) {
     numbered(archive, it.id, it.name, it.leg_owner, it.leg, it.role, it.may_send, it.may_receive,
-             it.admission);
+             it.admission, it.user);
 }
 
 void fields(auto& archive, member_usage& it) {
@@ -146,7 +146,8 @@ void fields(auto& archive, forking& it) {
 }
 
 void fields(auto& archive, hosted_member& it) {
-    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest, it.sent_to_inviter, it.branch);
+    numbered(archive, it.rules, it.leg, it.end, it.cema, it.version, it.answer_digest, it.sent_to_inviter,
+             it.branch);
 }
 
 void fields(auto& archive, invitation& it) {

@@ -54,7 +54,8 @@ public:
 
     [[nodiscard]] std::vector<const record*> of_session(session_id id) const {
         std::vector<const record*> found;
-        for (auto entry = index_.lower_bound({id, 0}); entry != index_.end() && entry->first.first == id; ++entry) {
+        for (auto entry = index_.lower_bound({id, 0}); entry != index_.end() && entry->first.first == id;
+             ++entry) {
             found.push_back(entry->second);
         }
         return found;

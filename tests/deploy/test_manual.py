@@ -51,6 +51,8 @@ def keys_in_the_manual() -> Iterator[tuple[str, str]]:
     """Each key under its full name, with its default if that is written as code."""
     for section in page("configuration").split("\n## ")[1:]:
         heading = section.split("\n")[0]
+        if heading == "Warnings":
+            continue
         tables = [name.strip("[]") for name in code_in(heading)]
         for row in rows_of(section):
             default = re.fullmatch(r"`([^`]*)`", row[1]) if len(row) == 3 else None
@@ -82,7 +84,8 @@ def test_writing_out_the_documented_defaults_changes_nothing(relay: Relay) -> No
 
     bare = relay.config.read_text().replace("[dataplane]\n", "dataplane.")
     relay.config.write_text(others + bare + of_interface)
-    assert relay.ctl_json("reload") == {"applied": [], "needs_restart": [], "notices": []}
+    reply = relay.ctl_json("reload")
+    assert (reply["applied"], reply["needs_restart"], reply["notices"]) == ([], [], [])
 
 
 def test_every_example_of_a_configuration_is_valid(tmp_path: pathlib.Path) -> None:

@@ -25,8 +25,8 @@ class Link:
         self.stream = self.socket.makefile("rb")
         self.events = []
         # Its refusal says which settings it runs with.
-        refusal = self.ask(hello={"version": LINK_VERSION}).failure.message
-        assert not self.ask(hello={"version": LINK_VERSION, "settings": refusal.split('"')[1]}).failure.message
+        settings = self.ask(hello={"version": LINK_VERSION}).failure.message.split('"')[1]
+        assert not self.ask(hello={"version": LINK_VERSION, "settings": settings}).failure.message
 
     def send(self, **request):
         content = link_messages().Request(**request).SerializeToString()

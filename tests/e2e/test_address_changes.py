@@ -20,6 +20,10 @@ def edit(relay, old, new):
     relay.config.write_text(text.replace(old, new))
 
 
+def connect_over_ipv6(bed):
+    return bed.connect("udp", *((each, each.addresses[1]) for each in (bed.alice, bed.bob)))
+
+
 def restart_both(bed):
     for daemon in DAEMONS:
         bed.relay.stop(daemon)
@@ -39,8 +43,8 @@ def forecasts(bed):
 def test_a_spare_address_ends_nothing(make_bed, addresses):
     bed = make_bed()
     with contextlib.closing(Scene(bed)) as scene:
-        calls = [bed.connect(), bed.connect("udp", *((each, each.addresses[1]) for each in (bed.alice, bed.bob)))]
-        chat, ringing = scene.chat(), bed.call()
+        calls = [bed.connect(), connect_over_ipv6(bed)]
+        chat, ringing = scene.chat(callee=scene.client("dave", setup="active")), bed.call()
         offered = ringing.offer(bodies.sdp("192.0.2.10", bodies.tunnel_line(5002))).body
         assert all(call.works() for call in calls)
         edit(bed.relay, '"192.0.2.1/24"', addresses)
@@ -57,7 +61,7 @@ def test_a_spare_address_ends_nothing(make_bed, addresses):
 
 def test_only_the_sessions_of_a_removed_address_end_with_their_true_usage(make_bed):
     bed = make_bed()
-    staying, going = bed.connect(), bed.connect("udp", *((each, each.addresses[1]) for each in (bed.alice, bed.bob)))
+    staying, going = bed.connect(), connect_over_ipv6(bed)
     assert going.caller.send(packets=18, size=1000) == {"forwarded": 18}
     going.callee.expect(18, 1000)
     edit(bed.relay, "2001:db8::1/64", "2001:db8::2/64")
@@ -71,7 +75,7 @@ def test_only_the_sessions_of_a_removed_address_end_with_their_true_usage(make_b
 
 
 def test_a_narrower_port_range_ends_only_the_sessions_outside_it(make_bed):
-    bed = make_bed(media={"port_range": "30000-30099"})
+    bed = make_bed(media={"port_range": [30000, 30099]})
     keyed = bed.connect(offer={"port_policy": "PORT_POLICY_ZERO"})
     calls = [bed.connect("udp") for _ in range(6)]
     assert all(call.works() for call in calls)

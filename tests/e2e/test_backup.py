@@ -138,7 +138,8 @@ def test_a_backup_that_fails_leaves_the_earlier_one(bed, tmp_path):
 def age_records(bed, *days):
     bed.relay.stop("mcrelayd")
     for (sequence,), age in zip(stored(bed, "SELECT sequence FROM usage_records"), days):
-        stored(bed, f"UPDATE usage_records SET ended_at = ended_at - {age * 86400} WHERE sequence = {sequence}")
+        seconds = age * 86400
+        stored(bed, f"UPDATE usage_records SET ended_at = ended_at - {seconds} WHERE sequence = {sequence}")
     bed.start_again()
 
 

@@ -9,7 +9,6 @@ from testbed import bodies
 from testbed.waiting import wait_for
 
 
-
 @pytest.fixture(scope="module")
 def ng_bed():
     with serving_ng() as made:
@@ -113,7 +112,8 @@ def test_a_later_branch_does_not_disturb_an_exchange_in_an_early_dialog(bed):
     call("answer", ("a", "b1"), sdp=tunnel(bed.bob, 6001), via_branch="update")
     call("query", ("a", "b1"), flags=["rollback"])
     call.answer("z2")
-    assert [[leg.remote_port for leg in line.legs] for line in call.show().media] == [[5002, 6001], [5000, 6002]]
+    ports = [[leg.remote_port for leg in line.legs] for line in call.show().media]
+    assert ports == [[5002, 6001], [5000, 6002]]
 
 
 def test_a_late_failure_of_the_first_try_does_not_end_the_second(bed):
@@ -167,7 +167,8 @@ def test_the_api_and_mcrelayctl_name_branches_too(bed):
     bed.relay.ctl("delete", "--call-id", call.id, "--via-branch", "z1")
     assert "deleted" in refusal(lambda: bed.api.Answer(session=names("z3", "b"), body=tunnel(bed.bob)))
     assert call.state() == "offered"
-    assert bed.relay.ctl_json("rollback", "--call-id", call.id, "--via-branch", "z2")["end_reason"] == "refused"
+    record = bed.relay.ctl_json("rollback", "--call-id", call.id, "--via-branch", "z2")
+    assert record["end_reason"] == "refused"
 
 
 @pytest.mark.parametrize("method, forks", [("PRACK", 2), ("UPDATE", 2), ("INVITE", 1)])

@@ -132,5 +132,6 @@ def test_a_list_names_users_and_addresses_and_stops_quietly_when_its_reader_goes
     os.close(reader)
     with open(writer, "wb") as pipe:
         for command in ("list", "stats", "status"):
-            done = subprocess.run(bed.relay.ctl_command(command), stdout=pipe, stderr=subprocess.PIPE, timeout=60)
+            done = subprocess.run(bed.relay.ctl_command(command), stdout=pipe, stderr=subprocess.PIPE,
+                                  timeout=60)
             assert (done.returncode, done.stderr) == (-signal.SIGPIPE, b"")

@@ -102,7 +102,8 @@ def test_whatever_happens_to_a_host_interface(make_bed):
 
     configured = state()
     assert "203.0.113.0/24 via 192.0.2.20 dev access" in configured[-1]
-    calls = [bed.connect(callee=(bed.bob, address)) for address in ("198.51.100.7", "2001:db8:9::7")]
+    calls = [bed.connect("keyed", (bed.alice, own), (bed.bob, far))
+             for own, far in zip(bed.alice.addresses, ("198.51.100.7", "2001:db8:9::7"))]
     for damage in (
         ["address flush dev access"],
         ["route flush dev access", "route delete 2001:db8::/64", "route delete 2001:db8:9::/48"],

@@ -1,4 +1,4 @@
-"""However stored state goes missing, status says so, traffic goes on, and no session ends without a record."""
+"""However stored state goes missing, status says so, traffic goes on, and each session gets a record."""
 
 import contextlib
 import shutil
@@ -20,7 +20,8 @@ from testbed.waiting import wait_for
 def records(bed):
     """Each one's Call-ID, end reason and bytes."""
     sessions = (record.session for record in bed.api.ListUsageRecords(page_size=1000).records)
-    return [(each.call_id, word(messages().EndReason.Name(each.end_reason)), each.used_bytes) for each in sessions]
+    return [(each.call_id, word(messages().EndReason.Name(each.end_reason)), each.used_bytes)
+            for each in sessions]
 
 
 def losses(bed):
@@ -57,7 +58,8 @@ def test_live_calls_come_back_from_the_dataplane(make_bed, spoil):
     bed.start_again()
     # The log has only what came since its last sync, and the test must spoil more than an empty one.
     while True:
-        calls = [bed.connect(kind, max_bytes=1000, offer={"offerer": {"user": kind}}) for kind in ("keyed", "udp")]
+        calls = [bed.connect(kind, max_bytes=1000, offer={"offerer": {"user": kind}})
+                 for kind in ("keyed", "udp")]
         assert all(call.works() for call in calls)
         before, synced = listed(bed), store_of(bed).read_bytes()
         bed.relay.stop("mcrelayd", signal.SIGKILL)
@@ -174,4 +176,5 @@ def test_ordinary_restarts_lose_nothing_and_say_so(make_bed):
     bed.start_again()
     call.delete()
     page = bed.api.ListUsageRecords(after_sequence=first)
-    assert (losses(bed), list(page.notices), [each.sequence for each in page.records]) == ("", [], [first + 1])
+    assert (losses(bed), list(page.notices)) == ("", [])
+    assert [each.sequence for each in page.records] == [first + 1]

@@ -169,4 +169,5 @@ def test_a_setting_admits_clients_that_have_no_certificate(make_bed, pki):
 
         pinned = group.add(secure(scene, "pinned", pki.carol.attribute()))
         assert [dial(pinned, each).bind() for each in (None, pki.dave, pki.carol)] == [403, 403, 200]
-        assert "cannot check its certificate" in refusal(lambda: group.add(secure(scene, "dave", setup="passive")))
+        listener = secure(scene, "dave", setup="passive")
+        assert "cannot check its certificate" in refusal(lambda: group.add(listener))

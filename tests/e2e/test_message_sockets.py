@@ -22,7 +22,8 @@ def dataplane_of(bed):
 def relay_s_end(bed, peer):
     """A copy of the dataplane's socket. Its real timing takes minutes, so a test can only read it."""
     port = peer.link.stream.getsockname()[1]
-    number = int(re.search(r"fd=(\d+)", bed.host.run("ss", "-Htnp", "state", "established", f"dport = :{port}"))[1])
+    listed = bed.host.run("ss", "-Htnp", "state", "established", f"dport = :{port}")
+    number = int(re.search(r"fd=(\d+)", listed)[1])
     process = os.pidfd_open(dataplane_of(bed))
     try:
         return socket.socket(fileno=ctypes.CDLL(None).syscall(SYS_PIDFD_GETFD, process, number, 0))

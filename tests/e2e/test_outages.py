@@ -35,7 +35,8 @@ def test_a_delete_while_the_dataplane_is_away_takes_effect_with_the_true_usage(m
     kill_dataplane(bed)
 
     (early,) = call.delete()
-    assert early.usage_pending and b"usage record follows" in bed.relay.try_ctl("delete", "--call-id", call.id).stderr
+    assert early.usage_pending
+    assert b"usage record follows" in bed.relay.try_ctl("delete", "--call-id", call.id).stderr
     if mcrelayd_crashes:
         bed.relay.stop("mcrelayd", signal.SIGKILL)
     bed.start_again()
@@ -81,7 +82,8 @@ def test_a_fork_a_member_and_a_leg_can_leave_while_the_dataplane_is_away(make_be
             bed.relay.start()
             assert usage(events.until("member_left carol").member) == (10, 1, 0, 0)
         assert list(group.members()) == ["dave"] and legs[0].call.show().attached_to == ""
-        assert {leg.tag for media in forked.show().media for leg in media.legs} == {"a", "b"} and forked.works()
+        assert {leg.tag for media in forked.show().media for leg in media.legs} == {"a", "b"}
+        assert forked.works()
 
 
 def test_a_drain_lasts_until_it_is_cancelled_or_the_dataplane_is_restarted_on_purpose(make_bed):
@@ -114,7 +116,7 @@ def test_an_offer_expires_while_an_earlier_one_s_call_is_busy(make_bed):
     for call in (busy, later):
         call.offer(bodies.sdp("192.0.2.10", bodies.tunnel_line(0)))
     with bed.watch() as events, concurrent.futures.ThreadPoolExecutor() as threads, frozen(bed, DATAPLANE):
-        answer = threads.submit(busy.answer, bodies.multipart(bodies.sdp("192.0.2.20", bodies.tunnel_line(0)), 7),
-                                content_type=bodies.MULTIPART)
+        body = bodies.multipart(bodies.sdp("192.0.2.20", bodies.tunnel_line(0)), 7)
+        answer = threads.submit(busy.answer, body, content_type=bodies.MULTIPART)
         assert (events.next(), events.last.session.call_id) == ("ended unanswered", later.id)
         assert not answer.done()

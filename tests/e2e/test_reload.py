@@ -42,6 +42,7 @@ def test_a_reload_changes_new_sessions_and_spares_live_ones(make_bed):
         "applied": ["limits.max_bytes", "media.port_policy", "timeouts.offer"],
         "needs_restart": [],
         "notices": [],
+        "restart": {"sessions": 2, "ending_sessions": 0},
     }
     with bed.watch() as events:
         hasty = bed.call()

@@ -25,7 +25,8 @@ def set_interface(bed, **keys):
 def test_routes_carry_calls_follow_a_reload_and_outlast_a_restart(make_bed):
     ipv6 = route("2001:db8:9::/48", "2001:db8::20")
     bed = make_bed(interface=[{**ACCESS, "routes": [route("203.0.113.0/24", "192.0.2.20"), ipv6]}])
-    near, far = (bed.connect(callee=(bed.bob, address)) for address in ("203.0.113.7", "2001:db8:9::7"))
+    near, far = (bed.connect("keyed", (bed.alice, own), (bed.bob, routed))
+                 for own, routed in zip(bed.alice.addresses, ("203.0.113.7", "2001:db8:9::7")))
     assert near.works() and far.works()
 
     router = Party(bed, "router", "192.0.2.99")

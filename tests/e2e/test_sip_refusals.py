@@ -29,6 +29,9 @@ def forbidden(warning):
     ("group-sds", True, "max_message_bytes", 217),
     ("one-to-one-sds-session", False, "max_message_bytes", 218),
     ("", True, "max_message_bytes", 219),
+    ("adhoc-group-fd-session", False, "max_message_bytes", 219),
+    ("adhoc-group-fd-session", False, "max_bytes", 208),
+    ("adhoc-group-sds-session", False, "max_message_bytes", 217),
     ("one-to-one-fd", False, "max_message_bytes", 220),
 ])
 def test_too_much_data_is_refused_with_its_warning(bed, request_type, group, limit, warning):

@@ -128,7 +128,7 @@ def test_sessions_on_addresses_that_are_gone_end_with_a_record(make_bed):
 @pytest.mark.parametrize(
     "spoil, cause",
     [
-        (lambda bed: stored(bed, "PRAGMA user_version = 3"), "schema version 3"),
+        (lambda bed: stored(bed, "PRAGMA user_version = 4"), "schema version 4"),
         (lambda bed: stored(bed, "PRAGMA application_id = 7"), "is not mcrelay's"),
         (lambda bed: stored(bed, "UPDATE sessions SET record = substr(record, 1, 40)"), "record is damaged"),
         (lambda bed: store_of(bed).write_bytes(b"x" * 8192), "not a database; restore it"),
@@ -152,7 +152,8 @@ def test_a_store_of_version_1_is_migrated(bed):
     live, ended = bed.connect(), bed.connect()
     record = ended.delete()
     bed.relay.stop("mcrelayd")
-    stored(bed, "DROP TABLE role")
+    for table in ("role", "gaps", "progress"):
+        stored(bed, f"DROP TABLE {table}")
     stored(bed, "PRAGMA user_version = 1")
     bed.start_again()
     assert live.works() and ended.delete() == record

@@ -131,6 +131,9 @@ class Call:
         (reply,) = self._ask("DeleteSession").sessions
         least, most = began - self.answered_between[1], time.monotonic() - self.answered_between[0]
         record = self._record("DELETED")
+        if reply.usage_pending:
+            require(reply.used_bytes <= record.used_bytes, "the early reply to the delete has too much usage")
+            (reply,) = self._ask("DeleteSession").sessions
         require((reply.used_bytes, reply.used_time_ms) == (record.used_bytes, record.used_time_ms),
                 "the reply to the delete and the usage record differ")
         require(least - TIME_SLACK <= record.used_time_ms / 1000 <= most + TIME_SLACK,

@@ -49,10 +49,12 @@ void check_sessions(examination& host, const restart_question& ask) {
         ending == 0
             ? host.pass("sessions", fmt::format("a restart would end none of {} sessions", live))
             : host.warn("sessions",
-                        fmt::format("a restart would end {} of {} sessions, whose address or port is gone", ending, live),
+                        fmt::format("a restart would end {} of {} sessions, whose address or port is gone",
+                                    ending, live),
                         control + " drain --wait");
     } catch (const error& failure) {
-        host.warn("sessions", fmt::format("cannot ask what a restart would end: {}", failure.what()), control + " status");
+        host.warn("sessions", fmt::format("cannot ask what a restart would end: {}", failure.what()),
+                  control + " status");
     }
 }
 

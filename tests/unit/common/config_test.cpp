@@ -117,11 +117,11 @@ TEST(Config, ReadsTheMessageRelaysKeys) {
         packets_per_second = 2
         require_client_certificate = false
     )" + interface());
-    EXPECT_THAT(
-        read.msrp,
-        testing::FieldsAre(
-            65535, ElementsAre(*ip_address::parse("127.0.0.1"), *ip_address::parse("2001:db8::7")), true,
-            "own.pem", "key.pem", "ca.pem", false, milliseconds(100), milliseconds(3'600'000), 1U << 30U, 1, 2));
+    EXPECT_THAT(read.msrp,
+                testing::FieldsAre(
+                    65535, ElementsAre(*ip_address::parse("127.0.0.1"), *ip_address::parse("2001:db8::7")),
+                    true, "own.pem", "key.pem", "ca.pem", false, milliseconds(100), milliseconds(3'600'000),
+                    1U << 30U, 1, 2));
     EXPECT_EQ(parse("msrp.certificate = 'both.pem'\n" + interface()).msrp.private_key, "both.pem");
 }
 

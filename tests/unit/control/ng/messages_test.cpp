@@ -1,9 +1,9 @@
 #include <gmock/gmock.h>
 
 #include "common/error.hpp"
-#include "control/service/recent.hpp"
 #include "control/ng/replies.hpp"
 #include "control/ng/request.hpp"
+#include "control/service/recent.hpp"
 
 namespace mcrelay::control::ng {
 namespace {

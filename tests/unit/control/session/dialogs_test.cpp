@@ -245,7 +245,7 @@ TEST(timeouts, end_a_session_that_was_never_answered) {
     relay.wait(3min - 1ms);
     relay.wait(1ms, true);
     EXPECT_EQ(relay.book.size(), 1U) << "a call that is being changed is left for later";
-    relay.wait(0ms);
+    relay.wait(1ms);
     EXPECT_EQ(relay.book.recently_ended(invite).at(0).reason, end_reason::unanswered);
     EXPECT_EQ(relay.book.claim_count(), 0U);
 }
