@@ -53,11 +53,11 @@ def remove_the_folder(bed):
 
 @pytest.mark.parametrize("spoil", (empty, flip_a_bit_of_the_log, remove_the_log, remove_the_folder))
 def test_live_calls_come_back_from_the_dataplane(make_bed, spoil):
-    bed = make_bed()
-    bed.relay.stop("mcrelayd")
-    bed.start_again()
     # The log has only what came since its last sync, and the test must spoil more than an empty one.
     while True:
+        bed = make_bed()
+        # The store syncs when it is first used, and then not for a while.
+        assert records(bed) == []
         calls = [bed.connect(kind, max_bytes=1000, offer={"offerer": {"user": kind}})
                  for kind in ("keyed", "udp")]
         assert all(call.works() for call in calls)
@@ -66,7 +66,6 @@ def test_live_calls_come_back_from_the_dataplane(make_bed, spoil):
         if calls[0].id.encode() not in synced + store_of(bed).read_bytes():
             break
         bed.start_again()
-        bed.reset()
     spoil(bed)
     bed.start_again()
 
