@@ -29,6 +29,12 @@ topology one_interface() {
             .last_port = 32'767};
 }
 
+std::string new_run_dir() {
+    auto path = fmt::format("/dev/shm/mcrelay-pipeline-{}", getpid());
+    std::filesystem::create_directory(path);
+    return path;
+}
+
 // The rules that the control thread would publish for the generator's sessions.
 struct loaded_relay {
     loaded_relay(traffic_kind traffic, std::uint32_t sessions)
@@ -84,7 +90,7 @@ struct loaded_relay {
 
     traffic_kind kind;
     topology layout = one_interface();
-    std::string folder = fmt::format("/dev/shm/mcrelay-pipeline-{}", getpid());
+    std::string folder = new_run_dir();
     table_memory memory;
     ledger kept;
     rule_table table;
