@@ -130,8 +130,15 @@ mcrelay_dataplane = executable(
   'main.cpp',
   'sessions/link_server.cpp',
   'sessions/page_exchange.cpp',
+  'sessions/session_copies.cpp',
   'sessions/state_reporter.cpp',
   usage_sources,
-  dependencies: [allocator, daemon, fast_path, dependency('zlib', include_type: 'system')],
+  dependencies: [
+    allocator,
+    daemon,
+    fast_path,
+    dependency('liblz4', include_type: 'system'),
+    dependency('zlib', include_type: 'system'),
+  ],
   install: true,
 )

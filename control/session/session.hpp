@@ -99,12 +99,12 @@ struct dialog {
     per_side<body::sdp_history> sent_to;
     // From the offer that was answered last.
     per_side<local_index> facing{};
+    branch_number branch = 0;
     // An offer was made in it, so the open offer is out of date even once last_offer is forgotten.
     bool has_moved_on = false;
     bool is_final = false;
     // The latest offers crossed, so a rollback is for one party's offer only.
     bool has_glare = false;
-    branch_number branch = 0;
     // Its branch has failed and it is empty. It stays until another branch answers, since the dataplane
     // holds the usage only of a session that has a dialog.
     bool has_failed = false;
@@ -160,11 +160,11 @@ struct session {
     priority_class priority = priority_class::normal;
     // One bit for each limit that a request has set, and that a change of class leaves alone.
     std::uint8_t stated_limits = 0;
+    // Set once it has ended, while its usage record waits for the dataplane.
+    std::optional<end_reason> ending;
     boxed<party_users> users;
     // Only once an offer has named its Via branch.
     boxed<forking> forks;
-    // Set once it has ended, while its usage record waits for the dataplane.
-    std::optional<end_reason> ending;
 
     [[nodiscard]] bool is_answered() const { return !dialogs.empty() || (hosted && hosted->is_live); }
     [[nodiscard]] const dialog* find_dialog(const std::string& tag) const;

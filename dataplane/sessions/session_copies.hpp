@@ -2,6 +2,10 @@
 
 #include <map>
 #include <string>
+#include <string_view>
+#include <vector>
+
+#include <lz4.h>
 
 #include "common/link.pb.h"
 #include "common/message_rules.hpp"
@@ -9,28 +13,30 @@
 namespace mcrelay::dataplane {
 
 // mcrelayd's own record of each session, unread. A mcrelayd that has lost its store gets them back from here,
-// so that the calls go on.
+// so that the calls go on. Records are much alike, so each is compressed against a few earlier ones.
 class session_copies {
 public:
-    // Swapped in, since assigning would keep the room of a longer one.
-    void keep(session_id id, std::string copy) { copies_[id].swap(copy); }
-    void forget(session_id id) { copies_.erase(id); }
+    session_copies() { LZ4_loadDict(&primed_, nullptr, 0); }
+    session_copies(const session_copies&) = delete;
+    session_copies& operator=(const session_copies&) = delete;
 
-    void read_after(session_id after, link::Copies& reply) const {
-        constexpr std::size_t most_bytes = 1U << 20U;
-        std::size_t size = 0;
-        for (auto entry = copies_.upper_bound(after); entry != copies_.end(); ++entry) {
-            (*reply.mutable_sessions())[entry->first] = entry->second;
-            size += sizeof *entry + entry->second.size();
-            if (size > most_bytes) {
-                reply.set_more_after(entry->first);
-                return;
-            }
-        }
-    }
+    void keep(session_id id, std::string_view copy);
+    void forget(session_id id) { copies_.erase(id); }
+    void read_after(session_id after, link::Copies& reply) const;
 
 private:
-    std::map<session_id, std::string> copies_;
+    struct packed_copy {
+        std::vector<char> bytes;
+        int original_size = 0;
+    };
+
+    [[nodiscard]] packed_copy pack(std::string_view copy) const;
+    [[nodiscard]] std::string unpack(const packed_copy& packed) const;
+
+    // LZ4 counts back from its end, so it may grow at the front.
+    std::string dictionary_;
+    LZ4_stream_t primed_{};
+    std::map<session_id, packed_copy> copies_;
 };
 
 }  // namespace mcrelay::dataplane

@@ -1,6 +1,7 @@
 """However stored state goes missing, status says so, traffic goes on, and each session gets a record."""
 
 import contextlib
+import random
 import shutil
 import signal
 
@@ -77,6 +78,25 @@ def test_live_calls_come_back_from_the_dataplane(make_bed, spoil):
     for call in calls:
         call.delete()
     assert records(bed)[-2:] == [(calls[0].id, "deleted", 1000), (calls[1].id, "deleted", 400)]
+
+
+def test_thousands_of_unlike_calls_come_back_as_they_were(make_bed):
+    """They fill the dictionary that the copies are compressed against, and take several replies."""
+    bed, chance = make_bed(), random.Random(1)
+
+    def everything():
+        """Without the columns of usage and time."""
+        return [line.split()[:7] + line.split()[-2:] for line in bed.relay.ctl("list").splitlines()]
+
+    for number in range(2000):
+        user = chance.randbytes(1 + number % 128).hex()
+        bed.connect("udp" if number % 2 else "keyed", offer={"offerer": {"user": user}})
+    before = everything()
+    bed.relay.stop("mcrelayd", signal.SIGKILL)
+    empty(bed)
+    bed.start_again()
+    assert "taken back from the dataplane: 2000" in losses(bed)
+    assert everything() == before
 
 
 def test_groups_go_on_and_a_call_that_ended_meanwhile_has_its_names(make_bed):
