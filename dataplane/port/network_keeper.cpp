@@ -27,7 +27,10 @@ bool is_missing(const ip_address& address) {
 }  // namespace
 
 network_keeper::network_keeper(network& interfaces, const config& settings)
-    : network_(interfaces), message_addresses_(settings.msrp.addresses), ports_(interfaces.ports.size()) {}
+    : network_(interfaces),
+      message_addresses_(settings.msrp.addresses),
+      ports_(interfaces.ports.size()),
+      suspicions_(interfaces.ports.size()) {}
 
 void network_keeper::poll(instant now, std::uint64_t kernel_changes) {
     if (std::exchange(kernel_changes_, kernel_changes) != kernel_changes) {
@@ -62,7 +65,12 @@ void network_keeper::keep_port(std::size_t index, instant now) {
     auto& state = ports_[index];
     if (auto* device = port.opened()) {
         state.problem = device->fault();
-        if (state.problem.empty()) {
+        if (!state.problem.empty()) {
+            suspicions_[index].note_fault();
+        } else if (reset_suspicion::applies_to(port.driver()) &&
+                   suspicions_[index].arises(port.is_link_up(), now)) {
+            state.problem = port.device() + " may have been reset, since its link has changed";
+        } else {
             try {
                 device->restore();
             } catch (const error& failure) {
@@ -97,6 +105,7 @@ void network_keeper::finish_reopening(instant now) {
         reopening_.get();
         log::info("opened {} again", port.device());
         state = {};
+        suspicions_[reopened_port_].note_opened(now);
     } catch (const error& failure) {
         const auto absence = port.absence();
         state.problem = absence.empty()

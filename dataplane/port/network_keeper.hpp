@@ -7,6 +7,7 @@
 
 #include "common/units.hpp"
 #include "dataplane/port/network.hpp"
+#include "dataplane/port/reset_suspicion.hpp"
 
 namespace mcrelay::dataplane {
 
@@ -38,6 +39,7 @@ private:
     network& network_;
     std::vector<ip_address> message_addresses_;
     std::vector<port_state> ports_;
+    std::vector<reset_suspicion> suspicions_;
     std::string host_problem_;
     std::string problem_;
     instant next_port_check_;

@@ -70,13 +70,10 @@ def wait_for_status(stage, words):
 def test_the_port_recovers_when_the_physical_function_is_reset(stage):
     with traffic.tunnel(stage, story.call_with_gre_in_udp(stage, "reset", 5000)):
         wait_until_it_carries(stage)
-        stage.relay.run(f"{SET_PHYSICAL} down; {SET_PHYSICAL} up")
-        wait_until_it_carries(stage)
-
-        stage.relay.run(f"{SET_PHYSICAL} down")
-        wait_for_status(stage, "not ready")
-        stage.relay.run(f"{SET_PHYSICAL} up")
-        wait_until_it_carries(stage)
+        # The second reset comes before, while and after the dataplane opens the port again.
+        for seconds in (0, 0.5, 1, 1.5, 2, 3, 5, 9):
+            stage.relay.run(f"{SET_PHYSICAL} down; sleep {seconds}; {SET_PHYSICAL} up")
+            wait_until_it_carries(stage)
 
 
 def test_the_port_lets_go_of_a_function_that_is_removed_and_takes_the_next(stage):
