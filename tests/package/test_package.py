@@ -34,6 +34,7 @@ while os.WIFSTOPPED(os.waitpid(thread, 0x40000000)[1]):
 def root():
     with minimal_debian() as made:
         shutil.copy(os.environ["MCRELAY_PACKAGE"], made.path / "mcrelay.deb")
+        shutil.copy(os.environ["MCRELAY_OLD_PACKAGE"], made.path / "old.deb")
         made.run("apt-get update; apt-get install -y --no-install-recommends /mcrelay.deb")
         yield made
 
@@ -149,6 +150,25 @@ def test_a_call_outlives_a_reload_a_stuck_worker_and_an_upgrade(boot):
         relay.run("dpkg --purge mcrelay")
         assert relay.run("pgrep mcrelay || true") == ""
         relay.run(f"test ! -e {CONFIG}; test -s /var/lib/mcrelay/mcrelay.db")
+
+
+def test_a_drain_outlasts_an_upgrade_and_ends_with_the_new_dataplane(boot):
+    with boot("virtio-net-pci") as stage:
+        relay = stage.relay
+        relay.run(f"dpkg --purge mcrelay; dpkg -i /old.deb; sed -i s/eth1/eth0/ {CONFIG}")
+        start(relay)
+        call = story.call_with_gre_in_udp(stage, "lasting", 5000)
+        with traffic.tunnel(stage, call):
+            relay.run("mcrelayctl drain; dpkg -i /mcrelay.deb")
+            relay.wait_until_ready()
+            assert relay.ctl_json("status")["draining"] and traffic.ping(stage)
+
+            relay.run("systemctl restart mcrelay-dataplane")
+            relay.wait_until_ready()
+            status = relay.ctl_json("status")
+            assert not status["draining"] and status["losses"] == [] and traffic.ping(stage)
+        wait_for(lambda: stage.session(call)["used_bytes"] == 4 * traffic.PING_SIZE, "two pings' usage")
+        story.keyed_gre(stage)
 
 
 def test_the_doctors_fixes_for_vfio_outlast_a_reboot(boot):
