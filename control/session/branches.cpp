@@ -104,7 +104,7 @@ void refuse_own_offer(const draft& change, const body::description& contents) {
 
 // A branch that has failed gives up its place first, and then one that has nothing left.
 branch_number spare_branch(session& current) {
-    const auto count = current.forks->branches.size();
+    const auto count = static_cast<branch_number>(current.forks->branches.size());
     for (const bool must_have_failed : {true, false}) {
         for (branch_number number = 1; number < count; ++number) {
             if ((!must_have_failed || branch_at(current, number).has_failed) &&
@@ -285,10 +285,10 @@ negotiation_result offer_in_branch(draft& change, const offer_request& request,
 
     // An offer outside a dialog follows on from the dialogs that there are, so those of others stand aside.
     auto& dialogs = next.dialogs;
-    const auto own = std::ranges::stable_partition(
-        dialogs, [&](const dialog& fork) { return fork.branch != number || fork.has_failed; });
-    std::vector<dialog> others(std::move_iterator(dialogs.begin()), std::move_iterator(own.begin()));
-    dialogs.erase(dialogs.begin(), own.begin());
+    std::vector<dialog> others;
+    for (auto& fork : std::exchange(dialogs, {})) {
+        (fork.branch == number && !fork.has_failed ? dialogs : others).push_back(std::move(fork));
+    }
     auto result = apply_offer(change, request, contents, routed, now);
     dialogs.insert(dialogs.begin(), std::move_iterator(others.begin()), std::move_iterator(others.end()));
     return result;

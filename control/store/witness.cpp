@@ -45,7 +45,7 @@ witness::witness(const config& settings)
                                 file_stamp::of(settings.control_socket() + ".lock").written_ns) {
     if (const auto content = read_small_file(note_path_).value_or("");
         content.starts_with(label_) && content.size() >= label_.size() + sizeof(note)) {
-        std::memcpy(&earlier_.emplace(), &content[label_.size()], sizeof(note));
+        std::memcpy(&earlier_.emplace(note{}), &content[label_.size()], sizeof(note));
     }
 }
 

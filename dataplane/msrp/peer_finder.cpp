@@ -54,16 +54,17 @@ void peer_finder::collect() {
 void peer_finder::connect(leg& wanted, const name_resolver::result& found) {
     const auto& rules = wanted.rules();
     std::vector<ip_endpoint> places;
+    // Those of the leg's own family come first.
+    std::ptrdiff_t preferred = 0;
     for (const auto& address : found.addresses) {
         const auto own = locals_.find_named(address);
         const ip_endpoint place{own ? locals_[*own].address : address, rules.connect_by_name->port};
         if (places.size() < most_addresses_of_name && source_for(place.address, rules) &&
             may_connect(place, settings_.msrp)) {
-            places.push_back(place);
+            const bool is_preferred = place.address.family() == rules.local.family();
+            places.insert(is_preferred ? places.begin() + preferred++ : places.end(), place);
         }
     }
-    std::ranges::stable_partition(
-        places, [&](const ip_endpoint& place) { return place.address.family() == rules.local.family(); });
     if (rules.connect_to && std::ranges::count(places, *rules.connect_to) == 0) {
         places.push_back(*rules.connect_to);
     }

@@ -11,10 +11,10 @@ constexpr std::size_t copy_bytes_in_a_reply = 1U << 20U;
 
 }  // namespace
 
-void session_copies::keep(session_id id, std::string_view copy) {
+void session_copies::keep(session_id id, const std::string& copy) {
     const auto& packed = copies_[id] = pack(copy);
     // One that does not shrink well is of a new kind, which later ones may share.
-    if (const auto sample = copy.substr(0, largest_sample);
+    if (const auto sample = std::string_view(copy).substr(0, largest_sample);
         2 * packed.bytes.size() > copy.size() && dictionary_.size() + sample.size() <= largest_dictionary) {
         dictionary_.insert(0, sample);
         LZ4_loadDict(&primed_, dictionary_.data(), static_cast<int>(dictionary_.size()));
@@ -33,7 +33,7 @@ void session_copies::read_after(session_id after, link::Copies& reply) const {
     }
 }
 
-session_copies::packed_copy session_copies::pack(std::string_view copy) const {
+session_copies::packed_copy session_copies::pack(const std::string& copy) const {
     const auto size = static_cast<int>(copy.size());
     const int most = LZ4_compressBound(size);
     std::vector<char> room(static_cast<std::size_t>(most));

@@ -2,7 +2,6 @@
 
 #include <map>
 #include <string>
-#include <string_view>
 #include <vector>
 
 #include <lz4.h>
@@ -20,7 +19,7 @@ public:
     session_copies(const session_copies&) = delete;
     session_copies& operator=(const session_copies&) = delete;
 
-    void keep(session_id id, std::string_view copy);
+    void keep(session_id id, const std::string& copy);
     void forget(session_id id) { copies_.erase(id); }
     void read_after(session_id after, link::Copies& reply) const;
 
@@ -30,7 +29,7 @@ private:
         int original_size = 0;
     };
 
-    [[nodiscard]] packed_copy pack(std::string_view copy) const;
+    [[nodiscard]] packed_copy pack(const std::string& copy) const;
     [[nodiscard]] std::string unpack(const packed_copy& packed) const;
 
     // LZ4 counts back from its end, so it may grow at the front.
